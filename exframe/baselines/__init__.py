@@ -1,0 +1,1 @@
+"""Reference forecasts that need no network."""

@@ -1,0 +1,1 @@
+"""What datamodules share: contracts, readers, splits, thresholds and stores."""

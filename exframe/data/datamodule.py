@@ -1,0 +1,184 @@
+"""The datamodule contract.
+
+A sample is one issue time at S sites: one station, a graph's nodes or a grid's cells. A batch of B samples, with
+L leads and K events, is a dict of tensors:
+
+| key | shape | meaning |
+|---|---|---|
+| each name in `Description.inputs` | (B, S, ...) | scaled float32 inputs |
+| `target` | (B, S, L) | in the data's units; NaN if missing, in another part of the split, or not yet known |
+| `site` | (B, S) | int64 index into `Samples.sites` |
+| `latest` (optional) | (B, S) | the target's last observed value, for persistence |
+| `raw_members` (optional) | (B, S, L, M) | a weather model's ensemble of the target, NaN for absent members |
+
+`Samples.__getitem__` adds the rest:
+
+| `threshold` | (B, S, 1, K) | each site's thresholds, NaN if it has none |
+| `weight` | (B, S) | only if the sites have weights |
+| `index` | (B,) | the samples' positions, or -1 for the filler of a rank that has no sample in this step |
+| `seed` | (B,) | for `exframe.model.noise` |
+"""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader, Dataset
+
+from exframe.data.batches import Batches
+from exframe.data.description import Description, Sites
+from exframe.data.split import Part, Split
+from exframe.data.thresholds import Thresholds
+from exframe.errors import ExframeError
+from exframe.settings import Configurable
+
+Batch = dict[str, torch.Tensor]
+
+
+class Samples(Dataset[Batch], ABC):
+    """The samples of one part of the split, or of new input files, cut a whole batch at a time.
+
+    `time` (n,) holds the issue times in UTC. `sites` defaults to the training sites; others are matched to those by
+    name, and a site not seen in training has fixed thresholds only.
+    """
+
+    def __init__(self, description: Description, time: np.ndarray, sites: Sites | None = None) -> None:
+        self.description = description
+        self.time = np.asarray(time).astype("datetime64[s]")
+        self.sites = sites or description.sites
+        known = {name: index for index, name in enumerate(description.sites.names)}
+        # Each site's position among the training sites, or -1.
+        self.trained_as = np.array([known.get(name, -1) for name in self.sites.names])
+        events = description.events
+        thresholds = np.where(self.trained_as[:, None] >= 0, events.values[self.trained_as], events.fixed)
+        self.thresholds = torch.tensor(thresholds, dtype=torch.float32)
+
+    @abstractmethod
+    def cut(self, index: np.ndarray) -> Batch:
+        """The inputs, `target` and `site` of the samples at `index`, which is ascending."""
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, index: np.ndarray) -> Batch:
+        if not len(index):
+            filler = self[np.zeros(1, dtype=np.int64)]
+            return {**filler, "target": torch.full_like(filler["target"], torch.nan), "index": torch.tensor([-1])}
+        batch = self.cut(index)
+        site = batch["site"]
+        batch["threshold"] = self.thresholds[site].unsqueeze(-2)
+        if self.sites.weight is not None:
+            batch["weight"] = torch.as_tensor(self.sites.weight, dtype=torch.float32)[site]
+        batch["index"] = torch.as_tensor(index)
+        # From the time and the site, not the position, so a case keeps its noise in any file and any batch.
+        first_site = self.trained_as[site[:, 0].numpy()] if site.shape[1] == 1 else 0
+        batch["seed"] = torch.as_tensor(self.time[index].astype(np.int64) * 1_000_003 + first_site)
+        return batch
+
+    def batches(self, size: int) -> Iterator[Batch]:
+        """All the samples in order."""
+        return (self[index] for index in Batches(len(self), size))
+
+
+class DataModule(Configurable, LightningDataModule, ABC):
+    """Owns one dataset: reading, the split, scaling and thresholds.
+
+    The constructor must touch no file, because a checkpoint calls it where the training data is absent.
+
+    Args:
+        thresholds: The events, as `{tail: [0.05]}` or `{values: [10, 15]}`, with `wet_only` and `strict`.
+        split: `{train_end: DAY, val_end: DAY}` or `{days: [0.85, 0.1, 0.05]}`. By default 70, 15 and 15 % in order.
+        batch_size: Samples in a batch, on each process.
+        num_workers: Processes that cut batches. The result does not depend on it.
+    """
+
+    def __init__(
+        self,
+        thresholds: dict[str, Any] | None = None,
+        split: dict[str, Any] | None = None,
+        batch_size: int = 512,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        if batch_size < 1 or num_workers < 0:
+            raise ExframeError("data.batch_size must be at least 1, and data.num_workers at least 0.")
+        self.thresholds = Thresholds(thresholds)
+        self.split = Split(split)
+        self.batch_size = batch_size
+        self.num_workers = num_workers
+        self._parts: dict[str, Samples] = {}
+
+    @abstractmethod
+    def describe(self) -> Description:
+        """Read the data and fit the split, the scaling and the thresholds, on the training part alone."""
+
+    @abstractmethod
+    def select(self, part: str) -> Samples:
+        """The samples of `train`, `val` or `test`, scaled and divided as `self.description` says.
+
+        No target time may belong to two parts, and no sample may see a value from a later part.
+        """
+
+    def read(self, files: list[Path]) -> Samples:
+        """The samples to forecast from new files, using `self.description` and none of the training data."""
+        raise ExframeError(f"{type(self).__name__} cannot forecast from files. Give it a read method.")
+
+    def notes(self) -> list[str]:
+        """Sentences on what was read, and on what was dropped and why, for `inspect` and the report."""
+        return []
+
+    def test_sets(self) -> tuple[str, ...]:
+        """The parts to score on. A dataset with further test sets names them here and serves them in `select`."""
+        return ("test",)
+
+    def arrange(self, forecasts: xr.Dataset) -> xr.Dataset:
+        """Reshape what `predict` writes, given by (time, station, ...). A grid makes its maps here."""
+        return forecasts
+
+    @functools.cached_property
+    def description(self) -> Description:
+        """The result of `describe`. A checkpoint sets it instead, so that nothing is fitted twice."""
+        return self.describe()
+
+    def samples(self, part: Part | str) -> Samples:
+        """The result of `select`, kept, and never empty."""
+        if part not in self._parts:
+            samples = self.select(part)
+            if not len(samples):
+                raise ExframeError(f"The {part} part has no usable case. Change split; exframe inspect shows the data.")
+            self._parts[part] = samples
+        return self._parts[part]
+
+    def loader(self, samples: Samples, seed: int | None = None) -> DataLoader[Batch]:
+        """This rank's batches: shuffled if there is a seed, else in order."""
+        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        return DataLoader(
+            samples,
+            batch_size=None,
+            sampler=Batches(len(samples), self.batch_size, rank, ranks, seed),
+            collate_fn=_as_cut,
+            num_workers=self.num_workers,
+            persistent_workers=self.num_workers > 0,
+            pin_memory=torch.cuda.is_available(),
+            # Its own generator, so that starting workers draws nothing from the model's.
+            generator=torch.Generator(),
+        )
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        return self.loader(self.samples("train"), getattr(self.trainer and self.trainer.lightning_module, "seed", 0))
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        return self.loader(self.samples("val"))
+
+    def test_dataloader(self) -> DataLoader[Batch]:
+        return self.loader(self.samples("test"))
+
+
+def _as_cut(batch: Any) -> Batch:
+    return batch

@@ -1,0 +1,1 @@
+"""The backbone, head and forecast contracts, and the LightningModule that joins them."""

@@ -1,0 +1,46 @@
+"""The backbone contract."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import nn
+
+from exframe.data.datamodule import Batch
+from exframe.data.description import Description, Input
+from exframe.errors import ExframeError, some
+from exframe.settings import Configurable
+
+
+class Backbone(Configurable, nn.Module, ABC):
+    """Turns a batch into features for each site. It knows no distribution and no threshold.
+
+    The constructor takes settings only. Layers are made in `build`, once the data is known.
+    """
+
+    generative = False
+
+    @abstractmethod
+    def build(self, description: Description) -> int:
+        """Make the layers, and return the number of features F."""
+
+    @abstractmethod
+    def forward(self, batch: Batch) -> torch.Tensor:
+        """Features of shape (batch, site, F), without noise."""
+
+    def members(self, batch: Batch, count: int) -> torch.Tensor:
+        """Features of shape (batch, site, count, F), with noise from `batch["seed"]`. Only if `generative`."""
+        raise NotImplementedError(f"{type(self).__name__} is generative, so it needs a members method.")
+
+    def require(self, description: Description, name: str) -> Input:
+        """The description of an input that this backbone cannot do without."""
+        if name not in description.inputs:
+            raise ExframeError(
+                f"{type(self).__name__} needs the input '{name}', but this data has {some(description.inputs)}. "
+                "Set model.backbone to another, such as MLP, which takes any data."
+            )
+        return description.inputs[name]
+
+
+def masked(values: torch.Tensor, dim: int = -1) -> torch.Tensor:
+    """Values with 0 for NaN, followed along `dim` by flags that are 1 where they were missing."""
+    return torch.cat([values.nan_to_num(), values.isnan().to(values.dtype)], dim)

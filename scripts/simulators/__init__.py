@@ -1,0 +1,1 @@
+"""Writers of small simulated archives in the real layouts."""
