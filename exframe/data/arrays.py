@@ -51,11 +51,12 @@ def is_array_file(path: str | os.PathLike[str]) -> bool:
     return _format(path) is not None or path.suffix.lower() in _SUFFIXES
 
 
-def open_arrays(path: str | os.PathLike[str], **options: Any) -> xr.Dataset:
+def open_arrays(path: str | os.PathLike[str], index: Path | None = None, **options: Any) -> xr.Dataset:
     """Open NetCDF, Zarr or GRIB, whatever its suffix, without reading the values. An address is a Zarr store.
 
     `options` go to `xarray.open_dataset`. Leads decode to time differences, but a variable that merely has units
-    of time, such as sunshine hours, stays a number. Nothing is written beside the file.
+    of time, such as sunshine hours, stays a number. Nothing is written beside the file: a GRIB file's index, which
+    makes opening it again ten times faster, is kept only if `index` gives the start of a path for it.
     """
     if "://" in str(path):
         import_extra("fsspec", "remote", f"Reading {path}")
@@ -71,6 +72,9 @@ def open_arrays(path: str | os.PathLike[str], **options: Any) -> xr.Dataset:
         remedy = "Name a Zarr store or the files in it" if Path(path).is_dir() else "If it is an archive, unpack it"
         raise ExframeError(f"{path} is not NetCDF, Zarr or GRIB. {remedy}.")
     settings = {"decode_timedelta": False, "cache": False, **options}
+    if index and kind == "GRIB":
+        template = str(index).replace("{", "{{").replace("}", "}}") + ".{short_hash}.idx"
+        settings["backend_kwargs"] = {"indexpath": template, **options.get("backend_kwargs", {})}
     try:
         data = {"NetCDF": _open_netcdf, "Zarr": _open_zarr, "GRIB": _open_grib}[kind](path, settings)
     except ExframeError:
