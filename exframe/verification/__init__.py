@@ -1,0 +1,1 @@
+"""Scores, their certainty and the verdict, from labelled arrays. Nothing here imports torch."""

@@ -1,0 +1,150 @@
+"""The verdict in plain words. Models are ranked by a proper score over all leads together, so no lead is picked."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from exframe.verification.bootstrap import Days
+from exframe.verification.cases import event_names
+from exframe.verification.notes import counted, listed
+from exframe.verification.rows import Rows, event_keys, scale_of, select, too_few
+from exframe.verification.samples import Sample
+
+
+class Finding(NamedTuple):
+    """The best model for an event, if one can be named, whether that is sure, and the sentences that say so."""
+
+    event: str
+    leader: str | None
+    sure: bool
+    text: str
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A score for reading: fixed decimals, or two significant digits where those would hide it."""
+    if np.isnan(value):
+        return ""
+    return f"{value:.2g}" if 0 < abs(value) < 10 ** (1 - digits) / 2 or abs(value) >= 1e6 else f"{value:.{digits}f}"
+
+
+def with_interval(value: float, low: float, high: float) -> str:
+    """'0.512 (0.480 to 0.541)'."""
+    return number(value) + ("" if np.isnan(low) else f" ({number(low)} to {number(high)})")
+
+
+def verdict(cases: xr.Dataset, days: Days, overall: Rows, by_lead: pd.DataFrame, samples: Sequence[Sample]) -> str:
+    """A headline, a line for each event, and one for the whole distribution. `by_lead` holds the differences."""
+    tables = _Tables(overall.scores(), overall.differences(), overall.seeds(), by_lead)
+    findings = []
+    for event, (name, key) in enumerate(zip(event_names(cases), event_keys(cases), strict=True)):
+        leads = [sample for sample in samples if sample.kind == "probability" and sample.event == event]
+        findings.append(_event(name, key, leads, tables, days))
+    lines = [_headline(findings, list(tables.scores["model"].unique()), cases.sizes["lead"])]
+    lines += [f"{finding.event}{finding.text}" for finding in findings]
+    units = cases.attrs.get("units") or "the data's units"
+    for metric, space in (("crps", units), ("crps_sqrt", "square roots"), ("crps_log", "ln(y + 0.01)")):
+        if len(select(tables.scores, metric=metric)):
+            lines.append(f"Whole distribution: {_ranking(tables, {'metric': metric}, f'CRPS in {space}')[2]}")
+    return "\n".join(lines)
+
+
+class _Tables(NamedTuple):
+    scores: pd.DataFrame
+    differences: pd.DataFrame
+    seeds: pd.DataFrame
+    by_lead: pd.DataFrame
+
+
+def _event(name: str, key: dict[str, float], leads: list[Sample], tables: _Tables, days: Days) -> Finding:
+    scores = select(tables.scores, metric="bss", **key)
+    if scores.empty:
+        return Finding(name, None, False, ": no case can be scored.")
+    richest = max(leads, key=lambda sample: (not too_few(sample), sample.events))
+    size = counted(richest.events or 0, "event")
+    if richest.events and days.dated and days.span == 1:
+        size += f" on {counted(richest.event_days, 'day')}"
+    if scores["value"].isna().all():
+        reason = "every case is an event" if richest.events else "it never happened"
+        return Finding(name, None, False, f": {reason}, so there are too few events to tell.")
+    if too_few(richest) and (days.size > 1 or len(scores) > 1):
+        values = listed(f"{row.model} {number(row.value)}" for row in scores.itertuples())
+        return Finding(name, None, False, f" ({size}): too few events to tell. The Brier skill is {values}.")
+    leader, sure, text = _ranking(tables, {"metric": "bss", **key}, "Brier skill")
+    best = select(scores, model=leader).iloc[0]
+    if not best["low"] > 0 and not np.isnan(best["low"]):
+        text += f" That is {'worse than' if best['high'] < 0 else 'not clearly better than'} forecasting the base rate."
+        sure = sure and len(scores) > 1
+    return Finding(name, leader, sure, f" ({size}): {text}")
+
+
+def _ranking(tables: _Tables, key: dict[str, Any], score: str) -> tuple[str, bool, str]:
+    """The leader by one score, whether it clearly beats all others, and the sentences."""
+    direction = scale_of(key["metric"]).direction
+    ranked = select(tables.scores, **key).sort_values("value", ascending=direction < 0, kind="stable")
+    best, *others = ranked.itertuples()
+    value = with_interval(best.value, best.low, best.high)
+    if not others:
+        return best.model, not np.isnan(best.low), f"{best.model} has a {score} of {value}."
+    pairs, beaten, close, unknown = select(tables.differences, **key), [], [], []
+    for other in others:
+        pair = _between(pairs, best.model, other.model).iloc[0]
+        sign = direction * (1 if pair["model_a"] == best.model else -1)
+        margin = with_interval(sign * pair["difference"] + 0, *sorted(sign * pair[end] + 0 for end in ("low", "high")))
+        if np.isinf(other.value):
+            beaten.append(f"{other.model}, whose score is infinite")
+        elif pair["better"] == best.model:
+            beaten.append(f"{other.model} by {margin}")
+        else:
+            (unknown if np.isnan(pair["low"]) else close).append(f"{other.model}, {margin},")
+    text = f"{best.model} has the best {score}, {value}."
+    if beaten:
+        text += f" It beats {listed(beaten)}."
+    if close:
+        text += f" Its margin over {' and over '.join(close)} could be chance."
+    if unknown:
+        text += f" Its margin over {' and over '.join(unknown)} has no interval."
+    text += _caveats(tables, key, best.model, [other.model for other in others], direction)
+    return best.model, not close and not unknown, text
+
+
+def _caveats(tables: _Tables, key: dict[str, Any], leader: str, others: list[str], direction: int) -> str:
+    text, seeds, by_lead = "", select(tables.seeds, **key), select(tables.by_lead, **key)
+    for other in others:
+        if len(leads := select(_between(by_lead, leader, other), better=other)["lead"]):
+            text += f" But {other} is better at {listed(f'{lead:g}' for lead in leads)} h."
+        ours, theirs = (direction * select(seeds, model=model)["value"] for model in (leader, other))
+        if ours.min() < theirs.max():
+            text += f" The best seed of {other} beats the worst of {leader}."
+    return text
+
+
+def _between(pairs: pd.DataFrame, one: str, other: str) -> pd.DataFrame:
+    return pairs[pairs["model_a"].isin([one, other]) & pairs["model_b"].isin([one, other])]
+
+
+def _headline(findings: list[Finding], models: list[str], leads: int) -> str:
+    judged = [finding for finding in findings if finding.leader]
+    if not judged:
+        return "There are too few events to tell " + ("which model is better." if len(models) > 1 else "the skill.")
+
+    def events(chosen: list[Finding]) -> str:
+        return "every event" if len(chosen) == len(findings) > 1 else listed(finding.event for finding in chosen)
+
+    sure, unsure = ([finding for finding in judged if finding.sure == wanted] for wanted in (True, False))
+    if len(models) == 1:
+        parts = [f"{models[0]} beats the base rate for {events(sure)}"] if sure else []
+        if unsure:
+            parts.append(f"{'it' if sure else models[0]} is not shown to beat the base rate for {events(unsure)}")
+    else:
+        parts = [
+            f"{model} is clearly best for {events([finding for finding in sure if finding.leader == model])}"
+            for model in dict.fromkeys(finding.leader for finding in sure)
+        ]
+        if unsure:
+            parts.append(f"{'no' if sure else 'No'} model is clearly best for {events(unsure).replace('every', 'any')}")
+    if few := [finding for finding in findings if not finding.leader]:
+        parts.append(f"there are too few events to tell for {events(few)}")
+    return "; ".join(parts) + (f", over all {leads} leads together." if leads > 1 and not few else ".")
