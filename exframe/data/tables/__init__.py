@@ -1,0 +1,7 @@
+"""The one reader of tables, for every command. docs/files.md lists the forms that it takes."""
+
+from exframe.data.tables.names import match, normal_name, variables
+from exframe.data.tables.sites import read_sites
+from exframe.data.tables.table import read_table
+
+__all__ = ["match", "normal_name", "read_sites", "read_table", "variables"]

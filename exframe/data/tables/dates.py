@@ -1,0 +1,161 @@
+"""From the many spellings of a date and a time of day to numbers. Each distinct text is parsed once."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from exframe.data.tables.reading import Reading
+from exframe.data.tables.sheet import Sheet, distinct, fits
+from exframe.errors import ExframeError
+
+_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+# Hours east of Greenwich. CST, BST and IST each name several zones, so they need reading.timezone.
+_ZONES = {
+    **dict.fromkeys(("z", "ut", "utc", "gmt", "wet"), 0),
+    **{"west": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3},
+    **{"edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
+}
+_CLOCK = (
+    r"(?P<hour>\d\d?)(?:[:h]?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?h? *(?P<half>[ap]\.?m\.?)?"
+    r" *(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|[a-z]{1,4})?"
+)
+_STAMP = (
+    r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
+    r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]+(?P<c>\d{4}|\d\d?)"
+    rf"(?:[t _,:-]+{_CLOCK})?$"
+)
+_EPOCHS = {"unix": ("1970-01-01", 1), "unix_ms": ("1970-01-01", 1e-3), "excel": ("1899-12-30", 86400)}
+_NOT_A_TIME = "is not a date or time in a known spelling. Mend it, or set reading.time_format (%Y-%j, unix, excel)."
+
+
+def parse_stamps(sheet: Sheet, name: str, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's time as written (datetime64[s]), and its offset from UTC in seconds, NaN if it gives none."""
+    column = sheet.cells[name]
+    sheet.refuse(name, column.is_null().to_numpy(zero_copy_only=False), "leaves the row without a time. Fill it in.")
+    if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
+        times = column.to_numpy(zero_copy_only=False).astype("datetime64[ms]") + np.timedelta64(500, "ms")
+        return times.astype("datetime64[s]"), np.full(len(times), 0.0 if getattr(column.type, "tz", None) else np.nan)
+    text, rows = distinct(column)
+    if reading.time_format:
+        times, offsets = _by_format(text, reading.time_format)
+        if not np.isnat(times).any():
+            return times[rows], offsets[rows]
+        # New files for predict may have ISO dates, whatever the training files had.
+        if not fits(text, r"\d{4}-\d\d-\d\d.*").all():
+            sheet.refuse(name, np.isnat(times)[rows], f"does not fit reading.time_format '{reading.time_format}'.")
+    spelled = pc.replace_substring_regex(
+        pc.utf8_lower(text), r"^((?:1[7-9]|2[01])\d\d)(\d\d)(\d\d)[t _:]?(\d.*)?$", r"\1-\2-\3 \4"
+    )
+    parts = pc.extract_regex(pc.utf8_trim_whitespace(spelled), _STAMP)
+    sheet.refuse(name, parts.is_null().to_numpy(zero_copy_only=False)[rows], _NOT_A_TIME)
+    days = calendar_days(*_year_month_day(sheet, name, parts, rows, reading.day_first))
+    seconds, offsets = _time_of_day(sheet, name, parts, rows, reading)
+    sheet.refuse(name, np.isnat(days)[rows], _NOT_A_TIME)
+    return (days + seconds)[rows], offsets[rows]
+
+
+def is_clock(column: pa.Array) -> bool:
+    """Whether a column holds times of day, without dates."""
+    return bool(fits(distinct(column[:100].drop_null())[0], r"\d{1,6}(\.0*)?z?|\d\d?[:h].*|\d\d? *[ap]m").all())
+
+
+def parse_clock(sheet: Sheet, name: str, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
+    """Times of day (0 to 24, HHMM or HH:MM) as timedelta64[s], and their offsets from UTC."""
+    text, rows = distinct(sheet.cells[name])
+    text = pc.replace_substring_regex(pc.utf8_lower(text), r"^(\d+)\.0*$", r"\1")
+    if fits(text, r"\d{1,6}").all() and (longest := pc.max(pc.utf8_length(text)).as_py()) > 2:
+        text = pc.utf8_lpad(text, 4 if longest <= 4 else 6, "0")
+    parts = pc.extract_regex(text, f"^{_CLOCK}$")
+    sheet.refuse(name, parts.is_null().to_numpy(zero_copy_only=False)[rows], "is not a time of day. Write HH:MM.")
+    seconds, offsets = _time_of_day(sheet, name, parts, rows, reading)
+    return seconds[rows], offsets[rows]
+
+
+def calendar_days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Midnight of each day as datetime64[s], or NaT if there is no such day."""
+    sound = (year >= 1700) & (year < 2262) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    sound &= (year % 1 == 0) & (month % 1 == 0) & (day % 1 == 0)
+    months = np.where(sound, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + np.where(sound, day - 1, 0).astype(np.int64)
+    return np.where(sound & (days.astype("datetime64[M]") == months), days, np.datetime64("NaT")).astype(
+        "datetime64[s]"
+    )
+
+
+def date_part(text: pa.Array) -> np.ndarray:
+    """Numbers or English month names as floats, NaN for anything else."""
+    values, rows = distinct(text)
+    return np.array([_number(value) for value in values.tolist()], dtype=np.float64)[rows]
+
+
+def _number(text: str) -> float:
+    if re.fullmatch(r"[0-9]+(\.[0-9]*)?", text):
+        return float(text)
+    named = [index for index, month in enumerate(_MONTHS, 1) if len(text) > 2 and month.startswith(text.lower())]
+    return named[0] if named else np.nan
+
+
+def _year_month_day(
+    sheet: Sheet, name: str, parts: pa.StructArray, rows: np.ndarray, day_first: bool | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    a, b, c = (date_part(parts.field(key)) for key in "abc")
+    year_first, month_named = fits(parts.field("a"), r"\d{3,4}"), fits(parts.field("a"), "[a-z]+")
+    open_order = ~year_first & ~month_named & ~fits(parts.field("b"), "[a-z]+")
+    short_year = ~year_first & (c < 100)
+    if day_first is None and open_order.any():
+        remedy = "Set reading.day_first to true or false, or give reading.time_format."
+        dashed = open_order & short_year & fits(parts.field("mark"), "-")
+        sheet.refuse(name, dashed[rows], f"may start with the day, the month or the year. {remedy}")
+        day_first = bool((open_order & ((a > 12) | fits(parts.field("mark"), r"\."))).any())
+        month_first = open_order & (b > 12)
+        if day_first:
+            sheet.refuse(name, month_first[rows], "has the month first, but other rows have the day first. Mend it.")
+        elif not month_first.any():
+            sheet.refuse(name, (open_order & (a != b))[rows], f"may have the day or the month first. {remedy}")
+    if short_year.any():
+        sheet.notes.append(f"{sheet.name} has years of two digits, which were read as 1950 to 2049.")
+    month_leads = month_named | (open_order & (not day_first))
+    year = np.where(year_first, a, c + short_year * np.where(c < 50, 2000, 1900))
+    return year, np.where(month_leads, a, b), np.where(year_first, c, np.where(month_leads, b, a))
+
+
+def _time_of_day(
+    sheet: Sheet, name: str, parts: pa.StructArray, rows: np.ndarray, reading: Reading
+) -> tuple[np.ndarray, np.ndarray]:
+    hour, minute, second = (np.nan_to_num(date_part(parts.field(key))) for key in ("hour", "minute", "second"))
+    morning, afternoon = fits(parts.field("half"), "a.*"), fits(parts.field("half"), "p.*")
+    halved = morning | afternoon
+    seconds = np.where(halved, hour % 12 + 12 * afternoon, hour) * 3600 + minute * 60 + np.round(second)
+    bad = (seconds > 86400) | (minute > 59) | (second >= 61) | (halved & (hour > 12))
+    sheet.refuse(name, bad[rows], f"is not a time of day. If it is a lead, set columns: {{lead: {name}}}.")
+    zones, index = distinct(parts.field("zone"))
+    offsets = np.array([_offset(zone) for zone in zones.tolist()], dtype=np.float64)[index]
+    if not reading.timezone:
+        unknown = np.isnan(offsets) & fits(parts.field("zone"), ".+")
+        sheet.refuse(name, unknown[rows], "names no single time zone. Set reading.timezone, as in America/Chicago.")
+    return seconds.astype(np.int64).astype("timedelta64[s]"), offsets
+
+
+def _offset(zone: str) -> float:
+    if found := re.search(r"([+-])(\d\d?):?(\d\d)?$", zone):
+        return (int(found[2]) * 3600 + int(found[3] or 0) * 60) * (-1 if found[1] == "-" else 1)
+    return _ZONES.get(zone, np.nan) * 3600
+
+
+def _by_format(text: pa.Array, spelling: str) -> tuple[np.ndarray, np.ndarray]:
+    values = pd.Series(text.tolist(), dtype=object)
+    if spelling in _EPOCHS:
+        start, unit = _EPOCHS[spelling]
+        seconds = (pd.to_numeric(values.str.replace(",", "."), errors="coerce") * unit).round().to_numpy(np.float64)
+        seconds = np.where(abs(seconds) < 9e9 + 2.3e9 * (spelling == "excel"), seconds, np.nan)
+        times, zoned = np.datetime64(start, "s") + seconds.astype("timedelta64[s]"), spelling != "excel"
+    else:
+        try:
+            parsed = pd.to_datetime(values, format=spelling, errors="coerce", utc=True)
+        except (ValueError, re.error) as error:
+            raise ExframeError(f"reading.time_format: {error}. Give one such as '%d/%m/%Y %H:%M'.") from error
+        times, zoned = parsed.dt.tz_localize(None).to_numpy("datetime64[s]"), "%z" in spelling.lower()
+    return times, np.full(len(times), 0.0 if zoned else np.nan)

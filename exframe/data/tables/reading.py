@@ -1,0 +1,79 @@
+"""The `reading` setting: what a file does not say about itself."""
+
+import codecs
+import dataclasses
+import datetime
+import re
+import zoneinfo
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from exframe.errors import ExframeError, refuse_unknown
+
+PADDED = " "
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": PADDED, "comma": ",", "semicolon": ";"}
+_CHOICES = {"decimal": (".", ","), "duplicates": ("first", "last", "drop"), "ragged_rows": ("pad", "skip")}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """None means "find it out, or refuse". docs/files.md explains each field."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    header_line: int | None = None
+    ragged_rows: str | None = None
+    decimal: str | None = None
+    missing_text: tuple[str, ...] = ()
+    time_format: str | None = None
+    day_first: bool | None = None
+    timezone: str | None = None
+    duplicates: str | None = None
+    station_pattern: str | None = None
+    archive_files: str | None = None
+    max_unpacked_gb: float | None = None
+
+    @classmethod
+    def of(cls, setting: Mapping[str, Any] | None) -> Self:
+        """Check the user's dict."""
+        given = {key: value for key, value in (setting or {}).items() if value is not None}
+        refuse_unknown(given, [field.name for field in dataclasses.fields(cls)], "reading")
+        words = given.pop("missing_text", ())
+        if isinstance(given.get("delimiter"), str):
+            given["delimiter"] = _DELIMITERS.get(given["delimiter"], given["delimiter"])
+        for key, value in given.items():
+            if remedy := _fault(key, value):
+                raise ExframeError(f"reading.{key} is {value!r}. Give {remedy}.")
+        return cls(**given, missing_text=tuple(map(str, words if isinstance(words, list | tuple) else [words])))
+
+
+def zone(name: str) -> datetime.tzinfo:
+    """A zone by its IANA name, or a fixed offset east of Greenwich such as `UTC+01:00`."""
+    if found := re.fullmatch(r"(?:UTC|GMT|Z)?(?:([+-])(\d\d?)(?::?(\d\d))?)?", name.strip().upper()):
+        offset = datetime.timedelta(hours=int(found[2] or 0), minutes=int(found[3] or 0))
+        return datetime.timezone(-offset if found[1] == "-" else offset)
+    return zoneinfo.ZoneInfo(name.strip())
+
+
+def _fault(key: str, value: Any) -> str | None:
+    """What the setting should have been, or None if it is sound."""
+    if key in _CHOICES:
+        return None if value in _CHOICES[key] else " or ".join(f"'{choice}'" for choice in _CHOICES[key])
+    if key == "day_first":
+        return None if isinstance(value, bool) else "true or false"
+    if key == "header_line":
+        return None if type(value) is int and value > 0 else "a line number, counted from 1"
+    if key == "max_unpacked_gb":
+        return None if type(value) in (int, float) and value > 0 else "a size in gigabytes"
+    check, remedy = {
+        "encoding": (codecs.lookup, "an encoding such as utf-8, cp1252 or cp1251"),
+        "delimiter": (lambda text: ord(text.encode("ascii")), "one character, or tab or space"),
+        "timezone": (zone, "a zone such as Europe/Amsterdam, or an offset such as UTC+01:00"),
+        "station_pattern": (re.compile, r"a regular expression such as 'obs_(\d+)'"),
+    }.get(key, (str, "text"))
+    try:
+        check(value)
+    except (LookupError, ValueError, TypeError, AttributeError, OSError, re.error):
+        return remedy
+    return None if isinstance(value, str) else remedy
