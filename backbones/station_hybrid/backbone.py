@@ -1,0 +1,107 @@
+"""The branches of the hybrid network, and the dense block that joins them."""
+
+import torch
+from torch import nn
+
+from exframe.data.datamodule import Batch
+from exframe.data.description import Description
+from exframe.errors import ExframeError
+from exframe.model.backbone import Backbone
+
+from .fields import field_branches
+from .layers import ContextEncoder, Recurrent
+from .neighbourhood import Neighbourhood, fill_gaps
+
+_CONTEXT = 16
+
+
+class StationHybrid(Backbone):
+    """An LSTM over the recent observations of a station and its neighbours (Baggio and Muzy 2026, section 3.3.2).
+
+    Each gridded forecast in the data gets a branch of its own, of convolutions and an LSTM.
+
+    Args:
+        hidden: Units in each LSTM layer. The dense block has twice as many.
+        layers: LSTM layers in each branch.
+        dropout: The dropout between LSTM layers.
+        sectors: How many weighted means of the neighbours the LSTM sees.
+        embedding: The numbers learned for each training station; 0 leaves out its identity.
+        station_dropout: The share of training samples shown as from an unseen station, and the share shown without
+            neighbours. This trains what the model falls back on in those cases.
+        weather_models: The gridded forecasts to use, by name. By default all that the data has.
+    """
+
+    def __init__(
+        self,
+        hidden: int = 64,
+        layers: int = 2,
+        dropout: float = 0.02,
+        sectors: int = 6,
+        embedding: int = 8,
+        station_dropout: float = 0.03,
+        weather_models: list[str] | None = None,
+    ) -> None:
+        super().__init__()
+        if min(hidden, layers, sectors) < 1 or embedding < 0:
+            raise ExframeError(
+                "StationHybrid needs hidden, layers and sectors of 1 or more, and embedding of 0 or more."
+            )
+        if not (0 <= dropout < 1 and 0 <= station_dropout < 1):
+            raise ExframeError("StationHybrid's dropout and station_dropout are shares: give 0 or more, and below 1.")
+        self.hidden, self.layers, self.dropout = hidden, layers, dropout
+        self.sectors, self.embedding, self.station_dropout = sectors, embedding, station_dropout
+        self.weather_models = weather_models
+
+    def build(self, description: Description) -> int:
+        steps, channels = self.require(description, "history").shape
+        (context,) = self.require(description, "context").shape
+        # Row 0 stands for any station that was not seen in training.
+        sites = len(description.sites) + 1
+        self.identity = nn.Embedding(sites, self.embedding)
+        nn.init.normal_(self.identity.weight, std=0.1)
+        self.encoders = nn.ModuleDict({"context": ContextEncoder(context + self.embedding, _CONTEXT)})
+        self.neighbourhood = None
+        width = channels
+        if "neighbours" in description.inputs:
+            count = description.inputs["neighbours"].size("neighbour")
+            self.neighbourhood = Neighbourhood(count, self.sectors, channels + _CONTEXT, sites)
+            self.encoders["offsets"] = ContextEncoder(3 * count, _CONTEXT)
+            width += self.sectors * channels
+        # From zero, so that gaps of a kind that training never showed change nothing but the values filled in.
+        self.gaps = nn.Parameter(torch.zeros(channels, channels))
+        encoded = _CONTEXT * len(self.encoders)
+        self.recurrent = Recurrent(width + encoded, self.hidden, self.layers, self.dropout)
+        self.branches = nn.ModuleDict(
+            field_branches(description, context, self.hidden, self.layers, self.dropout, self.weather_models)
+        )
+        joined = self.hidden * (1 + len(self.branches)) + (steps - 1) * channels + width + encoded
+        self.dense = nn.Sequential(
+            nn.Linear(joined, 2 * self.hidden), nn.SiLU(), nn.Linear(2 * self.hidden, self.hidden), nn.SiLU()
+        )
+        return self.hidden + channels
+
+    def forward(self, batch: Batch) -> torch.Tensor:
+        history, context = batch["history"].flatten(0, 1), batch["context"].flatten(0, 1)
+        site = batch["trained_as"].flatten() + 1
+        site = site * (self._kept(site) & (self.embedding > 0))
+        encoded = [self.encoders["context"](torch.cat([context, self.identity(site)], -1))]
+        neighbours = batch["neighbours"].flatten(0, 1) if self.neighbourhood is not None else None
+        own = fill_gaps(history, neighbours)
+        series = [own + history.isnan().to(own.dtype) @ self.gaps]
+        if self.neighbourhood is not None:
+            offsets = batch["offsets"].flatten(0, 1)
+            means = self.neighbourhood(neighbours, offsets, own, torch.cat([own[:, -1], encoded[0]], -1), site)
+            series.append(means * self._kept(site).view(-1, 1, 1))
+            encoded.append(self.encoders["offsets"](offsets.flatten(1)))
+        sequence = torch.cat([*series, *(part.unsqueeze(1).expand(-1, own.shape[1], -1) for part in encoded)], -1)
+        outputs = [self.recurrent(sequence)]
+        outputs += [branch(batch[name].flatten(0, 1), context) for name, branch in self.branches.items()]
+        # An LSTM saturates, so values beyond the training range also reach the dense block and the head directly.
+        features = self.dense(torch.cat([*outputs, own[:, :-1].flatten(1), sequence[:, -1]], -1))
+        return torch.cat([features, own[:, -1]], -1).unflatten(0, batch["history"].shape[:2])
+
+    def _kept(self, site: torch.Tensor) -> torch.Tensor:
+        """True for each sample, except for a share `station_dropout` of them in training."""
+        if self.training and self.station_dropout:
+            return torch.rand(site.shape, device=site.device) >= self.station_dropout
+        return torch.ones_like(site, dtype=torch.bool)

@@ -1,0 +1,65 @@
+"""Summarising a station's neighbours by where they lie, so that any of them may be absent."""
+
+import math
+
+import torch
+from torch import nn
+
+# The weight of the station's own value in each mean. It decides only where no neighbour has one.
+_OWN_WEIGHT = 1e-4
+
+
+class Neighbourhood(nn.Module):
+    """Weighted means of the neighbours that are present, one for each of `sectors`.
+
+    The weights are a softmax over the neighbours of a linear function of their offsets. At first each sector faces
+    one way of the compass. Its coefficients then learn to follow the `state`, so that a sector can look upwind, and
+    each of the `sites` learns which of its own neighbours to trust.
+    """
+
+    def __init__(self, neighbours: int, sectors: int, state: int, sites: int) -> None:
+        super().__init__()
+        self.sectors = sectors
+        self.facing = nn.Linear(state, sectors * 4)
+        self.trust = nn.Embedding(sites, sectors * neighbours)
+        angle = torch.arange(sectors) * 2 * math.pi / sectors
+        start = torch.stack([2 * angle.sin(), 2 * angle.cos(), torch.zeros(sectors), -torch.ones(sectors)], -1)
+        with torch.no_grad():
+            self.facing.weight.zero_()
+            self.facing.bias.copy_(start.flatten())
+            # Random, so that the sectors differ where no positions are known.
+            self.trust.weight.normal_(std=0.3)
+
+    def forward(
+        self, values: torch.Tensor, offsets: torch.Tensor, own: torch.Tensor, state: torch.Tensor, site: torch.Tensor
+    ) -> torch.Tensor:
+        """The means less the station's `own` values (batch, time, channel), as (batch, time, sector * channel).
+
+        `values` (batch, neighbour, time, channel) may hold NaN. `offsets` (batch, neighbour, 3) are east, north, up.
+        """
+        count = len(values)
+        geometry = torch.cat([offsets, offsets[..., :2].norm(dim=-1, keepdim=True)], -1)
+        logits = self.facing(state).view(count, self.sectors, 4) @ geometry.mT
+        weights = (logits + self.trust(site).view(count, self.sectors, -1)).softmax(-1)
+        differences = (values - own.unsqueeze(1)).flatten(2)
+        present = differences.isnan().logical_not_().to(weights.dtype)
+        means = (weights @ differences.nan_to_num_()) / (weights @ present + _OWN_WEIGHT)
+        return means.view(count, self.sectors, *own.shape[1:]).transpose(1, 2).flatten(2)
+
+
+def fill_gaps(own: torch.Tensor, neighbours: torch.Tensor | None) -> torch.Tensor:
+    """A window (batch, time, channel) without NaN.
+
+    A gap takes the last value before it, else the first after it, else the neighbours' mean, else the training mean.
+    """
+    present = own.isfinite()
+    if present.all():
+        return own
+    steps = torch.arange(own.shape[1], device=own.device).unsqueeze(-1)
+    last = torch.where(present, steps, -1).cummax(1).values
+    first = present.byte().argmax(1, keepdim=True)
+    filled = own.gather(1, torch.where(last < 0, first, last))
+    if neighbours is not None:
+        rows = filled[:, 0].isnan().any(-1).nonzero().squeeze(1)
+        filled[rows] = torch.where(filled[rows].isnan(), neighbours[rows].nanmean(1), filled[rows])
+    return filled.nan_to_num()

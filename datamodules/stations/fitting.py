@@ -1,0 +1,74 @@
+"""Making a `Plan` from the training part of a record, and from nothing else in it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from exframe.data import quality
+from exframe.errors import ExframeError
+
+from .channels import fit_channels
+from .network import Context, choose_neighbours
+from .plan import Plan, positions_of
+from .record import Record
+from .timing import history_steps, lead_steps
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The settings of `Stations` that shape the plan."""
+
+    target: str
+    leads: Sequence[float] | None
+    history: int | None
+    neighbours: int
+    directions: Mapping[str, str | None] | None
+    minimum_cases: int
+
+    def __post_init__(self) -> None:
+        if self.neighbours < 0:
+            raise ExframeError(f"data.neighbours is {self.neighbours}. Give 0 or more.")
+        for name, count in (("history", self.history), ("minimum_cases", self.minimum_cases)):
+            if count is not None and count < 1:
+                raise ExframeError(f"data.{name} is {count}. Give 1 or more.")
+
+    def fit(self, record: Record, inputs: Sequence[str], training: np.ndarray) -> tuple[Plan, np.ndarray]:
+        """The plan, and the sites' training targets (site, time). `training` marks the record's training times."""
+        leads = lead_steps(self.leads, record.grid.step)
+        target = record.column(self.target)[:, training]
+        columns = {name: record.column(name)[:, training] for name in inputs}
+        columns = {name: values for name, values in columns.items() if np.isfinite(values).any()}
+        is_site = self.sites(record, training)
+        if not columns:
+            raise ExframeError("No variable of data.inputs has a value in the training part. Check inputs and split.")
+        informs = np.any([np.isfinite(values).any(1) for values in columns.values()], 0)
+        order = np.concatenate([np.flatnonzero(is_site), np.flatnonzero(informs & ~is_site)])
+        sites, positions = np.arange(is_site.sum()), record.positions[order]
+        count = min(self.neighbours, len(order) - 1)
+        neighbours = choose_neighbours(positions, sites.tolist(), count, is_site[order], target[order])
+        plan = Plan(
+            grid=record.grid,
+            history=history_steps(self.history, record.grid.step),
+            leads=leads,
+            channels=fit_channels(columns, self.directions),
+            stations=[record.stations[station] for station in order],
+            positions=positions,
+            neighbours=neighbours,
+            context=Context.fit(positions[sites], positions_of(positions, neighbours), record.seconds[training]),
+            ranges=quality.ranges(columns),
+            units={name: units for name, units in record.units.items() if name in columns},
+        )
+        return plan, target[is_site]
+
+    def sites(self, record: Record, training: np.ndarray) -> np.ndarray:
+        """Which of the record's stations are forecast."""
+        counts = np.isfinite(record.column(self.target)[:, training]).sum(1)
+        if not counts.any():
+            raise ExframeError(f"The training part has no value of '{self.target}'. Check data.target and split.")
+        if counts.max() < self.minimum_cases:
+            raise ExframeError(
+                f"No station has {self.minimum_cases} training values of '{self.target}'; the most is {counts.max()}. "
+                "Lower data.minimum_cases."
+            )
+        return counts >= self.minimum_cases

@@ -1,0 +1,179 @@
+"""Cutting batches of windows out of a record, by indexing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+
+from exframe.data.datamodule import Batch, Samples
+from exframe.data.description import Description, Sites
+from exframe.data.split import Partition
+
+from .extras import Lookup, Query
+from .network import choose_neighbours
+from .plan import Plan, positions_of
+from .record import Record
+from .timing import as_time
+
+
+@dataclass(frozen=True)
+class Places:
+    """The sites to forecast, and their stations in one record.
+
+    `members` (site, 1 + neighbour) holds each site's own index in the record, then its neighbours'. A station that
+    the record lacks has the index `len(record.stations)`. `place` and `offsets` are scaled inputs.
+    """
+
+    sites: Sites
+    members: np.ndarray
+    place: np.ndarray
+    offsets: np.ndarray
+
+    @classmethod
+    def find(cls, plan: Plan, record: Record, target: str, *, absent: bool, unseen: bool) -> Self:
+        """The training sites, with or without those `absent` from the record, and then, if `unseen`, new ones.
+
+        A training site keeps the position and neighbours it was trained with. A new one is any other station that
+        reports the target, and takes the nearest stations of the record.
+        """
+        index = {name: number for number, name in enumerate(record.stations)}
+        known = np.array([*(index.get(name, len(index)) for name in plan.stations), len(index)])
+        trained = [site for site in range(len(plan.neighbours)) if absent or known[site] < len(index)]
+        reports = np.ones(len(index), dtype=bool)
+        if target in record.variables:
+            reports = np.isfinite(record.column(target)).any(1)
+        new = [index[name] for name in record.stations if unseen and name not in plan.sites.names]
+        new = [station for station in new if reports[station]]
+
+        located = np.concatenate([record.positions, np.full((1, 3), np.nan)])
+        located[known[:-1]] = plan.positions
+        nearest = choose_neighbours(located[:-1], new, plan.neighbours.shape[1], reports)
+        positions = np.concatenate([plan.positions[trained], located[new]])
+        around = np.concatenate(
+            [positions_of(plan.positions, plan.neighbours[trained]), positions_of(located, nearest)]
+        )
+        own = np.concatenate([known[trained], new]).astype(np.int64)
+        others = np.concatenate([known[plan.neighbours[trained]], nearest % (len(index) + 1)])
+        names = (*(plan.stations[site] for site in trained), *(record.stations[station] for station in new))
+        return cls(
+            Sites(names, positions[:, 0], positions[:, 1]),
+            np.column_stack([own, others]),
+            plan.context.place(positions),
+            plan.context.offsets(positions, around),
+        )
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Issue times, with the record's rows for their windows (time, history) and targets (time, lead).
+
+    A time that is absent or must not be seen has the row `len(record.seconds)`.
+    """
+
+    seconds: np.ndarray
+    past: np.ndarray
+    future: np.ndarray
+
+    @classmethod
+    def at(cls, seconds: np.ndarray, plan: Plan, record: Record) -> Self:
+        """The given issue times, with everything in sight."""
+        past = seconds[:, None] + plan.grid.step * np.arange(1 - plan.history, 1)
+        future = seconds[:, None] + plan.grid.step * np.array(plan.leads)
+        return cls(seconds, record.rows(past), record.rows(future))
+
+    @classmethod
+    def of_part(cls, part: int, partition: Partition, plan: Plan, record: Record) -> Self:
+        """The issue times with a target time in one part. Other parts' targets and later parts' values are hidden."""
+        parts = partition.of(as_time(record.seconds))
+        seconds = np.unique(record.seconds[parts == part, None] - plan.grid.step * np.array(plan.leads))
+        whole = cls.at(seconds[seconds >= record.seconds[0]], plan, record)
+        parts, hidden = np.append(parts, part), len(parts)
+        return cls(
+            whole.seconds,
+            np.where(parts[whole.past] <= part, whole.past, hidden),
+            np.where(parts[whole.future] == part, whole.future, hidden),
+        )
+
+    def query(self, sites: Sites, plan: Plan, partition: Partition | None = None) -> Query:
+        """What to ask of further inputs."""
+        return Query(as_time(self.seconds), sites, plan.lead_hours, partition)
+
+
+class Windows(Samples):
+    """One sample for each issue time and site that has reported something within the window.
+
+    `scaled` comes from `channels.scale`. With `labelled`, a sample also needs a target at some lead.
+    `dropped` counts, by reason, the samples that had a target and were left out.
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        record: Record,
+        scaled: np.ndarray,
+        places: Places,
+        schedule: Schedule,
+        lookups: Sequence[Lookup] = (),
+        *,
+        labelled: bool,
+    ) -> None:
+        self.record, self.scaled, self.places, self.schedule, self.lookups = record, scaled, places, schedule, lookups
+        name = description.target.name
+        self.column = record.variables.index(name) if name in record.variables else None
+        self.cycles = Plan.from_dict(description.state).context.cycles(schedule.seconds)
+        self.dropped: dict[str, int] = {}
+        self.issue, self.site = (index.astype(np.int32) for index in np.nonzero(self._usable(labelled)))
+        super().__init__(description, as_time(schedule.seconds)[self.issue], places.sites)
+
+    def cut(self, index: np.ndarray) -> Batch:
+        issue, site = self.issue[index], self.site[index]
+        members, past = self.places.members[site], self.schedule.past[issue]
+        _, times, channels = self.scaled.shape
+        table = np.asarray(self.scaled).reshape(-1, channels)
+        own = members[:, :1]
+        batch = {
+            "history": table.take(own * times + past, axis=0),
+            "context": np.concatenate([self.cycles[issue], self.places.place[site]], 1),
+            "target": self._observed(own, self.schedule.future[issue]),
+            "latest": _last(self._observed(own, past)),
+            "site": site.astype(np.int64),
+        }
+        if members.shape[1] > 1:
+            batch["neighbours"] = table.take(members[:, 1:, None] * times + past[:, None], axis=0)
+            batch["offsets"] = self.places.offsets[site]
+        tensors = {name: torch.from_numpy(values[:, None]) for name, values in batch.items()}
+        for lookup in self.lookups:
+            tensors.update(lookup.cut(issue, site))
+        return tensors
+
+    def _observed(self, station: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The target in its own units, with NaN where the station or the row is absent."""
+        if self.column is None:
+            return np.full(rows.shape, np.nan, dtype=np.float32)
+        stations, times, _ = self.record.values.shape
+        values = np.asarray(self.record.values)[station % stations, rows % times, self.column]
+        return np.where((station < stations) & (rows < times), values, np.float32("nan"))
+
+    def _usable(self, labelled: bool) -> np.ndarray:
+        own = self.places.members[:, 0]
+        usable = np.ones((len(self.schedule.seconds), len(own)), dtype=bool)
+        informed = usable.copy()
+        for site, station in enumerate(own):
+            informed[:, site] = np.isfinite(self.scaled[station]).any(1)[self.schedule.past].any(1)
+            if labelled:
+                usable[:, site] = np.isfinite(self._observed(station, self.schedule.future)).any(1)
+        conditions = [("the station reported nothing within the window", informed)]
+        conditions += [(lookup.reason, lookup.usable()) for lookup in self.lookups]
+        for reason, met in conditions:
+            if met is not None and (lost := np.count_nonzero(usable & ~met)):
+                self.dropped[reason] = self.dropped.get(reason, 0) + lost
+                usable &= met
+        return usable
+
+
+def _last(values: np.ndarray) -> np.ndarray:
+    """The last value of each row that is not NaN, or NaN."""
+    backwards = values[:, ::-1]
+    return backwards[np.arange(len(values)), np.isfinite(backwards).argmax(1)]
