@@ -14,7 +14,8 @@ import xarray as xr
 from scipy import special
 
 from exframe.errors import ExframeError
-from exframe.events import exceeds
+from exframe.verification.cases import column, labels, outcomes, weights
+from exframe.verification.ranking import auc, tally
 
 EXPONENTS = 2 ** np.linspace(0, 10, 41)
 _TUNING_VALUES = 5_000_000
@@ -24,6 +25,16 @@ _BLOCK_VALUES = 500_000
 def power_mean(members: np.ndarray, exponent: float) -> np.ndarray:
     """`mean(Phi(x) ** p) ** (1 / p)` over the last axis of standardised members, in logs. NaN members are absent."""
     return np.exp(_LogScores(np.asarray(members, dtype=np.float64)).power_mean(exponent))
+
+
+def spread(members: np.ndarray) -> np.ndarray:
+    """The members' standard deviation times `sqrt(1 + 1/M)`, over the last axis; NaN for fewer than two.
+
+    If members and observation are alike, its root mean square equals the RMSE of the members' mean.
+    """
+    count, mean = np.isfinite(members).sum(axis=-1), _mean(members)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt(_mean((members - mean[..., None]) ** 2) * (count + 1) / (count - 1))
 
 
 @dataclass(frozen=True)
@@ -63,11 +74,13 @@ class PowerMean:
         return result.reshape(shape)
 
     def add_to(self, cases: xr.Dataset) -> xr.Dataset:
-        """`cases` with this tuning in `attrs`, and with `power_mean` made from `members` unless it is there."""
-        if "power_mean" not in cases:
+        """`cases` with this tuning in `attrs`. Any absent `power_mean`, `mean` or `spread` is made from `members`."""
+        if "members" in cases:
             members = cases["members"].transpose("case", "lead", "member").values
             limit = cases["limit"].transpose("case", "event").values[:, None]
-            cases = cases.assign(power_mean=(("case", "lead", "event"), self.score(members, limit)))
+            makers = {"power_mean": lambda values: self.score(values, limit), "mean": _mean, "spread": spread}
+            made = {name: make(members) for name, make in makers.items() if name not in cases}
+            cases = cases.assign({name: (("case", "lead", "event")[: x.ndim], x) for name, x in made.items()})
         return cases.assign_attrs(power_mean=self.to_dict())
 
     def exponential_fit(self) -> tuple[float, float, float]:
@@ -108,46 +121,33 @@ def tune_exponents(cases: xr.Dataset) -> PowerMean:
     """
     if "members" not in cases:
         raise ExframeError("The power mean needs an ensemble's members, and this forecast has none.")
-    cases = cases.isel(lead=cases.sizes["lead"] // 2, case=tuning_sample(cases.sizes["case"], cases.sizes["member"]))
-    members, observed = cases["members"].transpose("case", "member").values, cases["observed"].values
-    limit = cases["limit"].transpose("case", "event").values
-    weight = cases["weight"].values[cases["site_index"].values] if "weight" in cases else np.ones(len(observed))
+    cases = cases.isel(lead=[cases.sizes["lead"] // 2]).transpose("case", ...)
+    cases = cases.isel(case=tuning_sample(cases.sizes["case"], cases.sizes["member"]))
+    members, observed, limit = column(cases, "members", 0), column(cases, "observed", 0), cases["limit"].values
+    weight = np.ones(len(observed)) if (areas := weights(cases)) is None else areas
     usable = np.isfinite(observed) & np.isfinite(members).any(axis=1)
     standardised = str(cases.attrs.get("variable")).endswith("anomaly") and cases.attrs.get("units") == "1"
     scale = 1.0 if standardised or not usable.any() else float(observed[usable].std()) or 1.0
 
-    level = 1 - cases["tail"].values.astype(np.float64)
+    level = 1 - labels(cases, "tail", "event")
     exponent, mean_auc = np.full((2, len(level)), np.nan)
     curves = np.full((len(level), len(EXPONENTS)), np.nan)
     for index in range(len(level)):
-        rows = usable & np.isfinite(limit[:, index])
-        event, weights = exceeds(observed[rows], limit[rows, index], cases.attrs.get("strict", False)), weight[rows]
+        happened, known = outcomes(cases, 0, index)
+        rows = usable & known
+        event = happened[rows]
         if event.all() or not event.any():
             continue
         if np.isnan(level[index]):
-            frequency = np.average(event, weights=weights)
+            frequency = np.average(event, weights=weight[rows])
             level[index] = special.ndtr(float(limit[rows, index][0])) if standardised else 1 - frequency
         values = (members[rows] - _origin(limit[rows, index], level[index], scale)[:, None]) / scale
         scores = _LogScores(values)
-        curves[index] = [auc(scores.power_mean(candidate), event, weights) for candidate in EXPONENTS]
+        curves[index] = [auc(tally(scores.power_mean(power), event, weight[rows])) for power in EXPONENTS]
         exponent[index] = EXPONENTS[np.argmax(curves[index])]
-        mean_auc[index] = auc(np.nanmean(values, axis=1), event, weights)
-    return PowerMean(exponent, level, scale, float(cases["lead"]), int(usable.sum()), EXPONENTS, curves, mean_auc)
-
-
-def placements(score: np.ndarray, others: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """The weighted share of `others` that lie below each score, ties counting half."""
-    order = np.argsort(others)
-    ordered, below = others[order], np.concatenate([[0], np.cumsum(weight[order], dtype=np.float64)])
-    sides = below[np.searchsorted(ordered, score, "left")] + below[np.searchsorted(ordered, score, "right")]
-    return sides / (2 * below[-1])
-
-
-def auc(score: np.ndarray, event: np.ndarray, weight: np.ndarray) -> float:
-    """The exact weighted AUC of any score; NaN without both events and non-events."""
-    if event.all() or not event.any():
-        return np.nan
-    return float(np.average(placements(score[event], score[~event], weight[~event]), weights=weight[event]))
+        mean_auc[index] = auc(tally(_mean(values), event, weight[rows]))
+    lead = float(labels(cases, "lead", "lead")[0])
+    return PowerMean(exponent, level, scale, lead, int(usable.sum()), EXPONENTS, curves, mean_auc)
 
 
 class _LogScores:
@@ -171,3 +171,8 @@ def _origin(limit: np.ndarray, level: float, scale: float) -> np.ndarray:
     """The value that scores one half. It is exactly 0 for anomalies, whose thresholds were rounded to float32."""
     origin = limit.astype(np.float64) - scale * special.ndtri(level)
     return np.where(abs(origin) < 1e-6 * scale, 0.0, origin)
+
+
+def _mean(members: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.nansum(members, axis=-1) / (~np.isnan(members)).sum(axis=-1)
