@@ -1,0 +1,100 @@
+"""Quantiles of a law that has no closed form for them."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from exframe.model.law import Law
+
+_STEPS = 100
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, on which nothing may depend on the data."""
+    return type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta
+
+
+class Axis(NamedTuple):
+    """A coordinate v that is even over a law's bulk and compresses its tails: x, or ln x, = centre + width sinh v."""
+
+    centre: Tensor
+    width: Tensor
+    logarithmic: bool
+
+    def position(self, x: Tensor) -> Tensor:
+        """The v of x."""
+        x = x.clamp_min(torch.finfo(x.dtype).tiny).log() if self.logarithmic else x
+        return ((x - self.centre) / self.width).asinh()
+
+    def value(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """The x of v, and dx/dv."""
+        rising = position.exp()
+        falling = rising.reciprocal()
+        half = self.width / 2
+        x, slope = torch.addcmul(self.centre, half, rising - falling), half * (rising + falling)
+        if self.logarithmic:
+            x = x.clamp_max(0.9 * math.log(torch.finfo(x.dtype).max)).exp()
+            return x, slope * x
+        return x, slope
+
+    def middle(self) -> Tensor:
+        """The x of v = 0."""
+        return self.centre.exp() if self.logarithmic else self.centre
+
+
+def solve(law: "Law", below: Tensor, above: Tensor) -> Tensor:
+    """Secant steps on the normal score, which is nearly linear along the axis, kept inside a shrinking bracket.
+
+    Each case stops on its own, so its quantile does not depend on the rest of the batch.
+    """
+    shape = torch.broadcast_shapes(law.batch_shape, below.shape, above.shape)
+    with torch.no_grad():
+        found = _search(law._map(lambda t: t.expand(shape).reshape(-1)), _score(below, above).expand(shape).reshape(-1))
+    x = found.reshape(shape)
+    if torch.is_grad_enabled() and (survival := law._survival(x)).requires_grad:
+        # The implicit function theorem gives the gradient.
+        density = law._log_prob(x).detach().exp().clamp_min(torch.finfo(x.dtype).tiny)
+        return x + (survival - survival.detach()) / density
+    return x
+
+
+def _search(law: "Law", wanted: Tensor) -> Tensor:
+    tolerance = 1e-11 if wanted.dtype == torch.float64 else 2e-5
+    axis = law._rough_axis()
+    result = torch.empty_like(wanted)
+    index = torch.arange(len(wanted), device=wanted.device)
+    position = wanted.asinh()
+    low, high = torch.full_like(wanted, -torch.inf), torch.full_like(wanted, torch.inf)
+    last = last_miss = torch.full_like(wanted, torch.nan)
+    for step in range(_STEPS if has_values(wanted) else 2):
+        below, above = law._log_tails(axis.value(position)[0])
+        miss = _score(below.exp(), above.exp()) - wanted
+        low, high = torch.where(miss < 0, position, low), torch.where(miss < 0, high, position)
+        slope = (miss - last_miss) / (position - last) if step else (1 + wanted.square()).sqrt()
+        proposal = position - (miss / slope).clamp(-1, 1)
+        halved = torch.where(low.isinf(), high - 1, torch.where(high.isinf(), low + 1, (low + high) / 2))
+        # Late steps alternate with halving, which bounds the work where the secant crawls.
+        trusted = (proposal >= low) & (proposal <= high) & (slope > 0) & (step < 8 or step % 2 == 0)
+        # The secant's next error is about the product of its last two.
+        close = (miss.abs() < tolerance) | (trusted & (miss.abs() * last_miss.abs().clamp_min(0.01) < tolerance))
+        last, last_miss = position, miss
+        position = torch.where(trusted, proposal, torch.where(close, position, halved))
+        result[index] = axis.value(position)[0] + 0 * miss
+        if has_values(wanted):
+            left = (~close & (high - low > tolerance / 100) & ~miss.isnan()).nonzero()[:, 0]
+            if not len(left):
+                break
+            if len(left) < len(index):
+                law, axis = law._take(index.shape, left), Axis(axis.centre[left], axis.width[left], axis.logarithmic)
+                state = index, wanted, position, low, high, last, last_miss
+                index, wanted, position, low, high, last, last_miss = (part[left] for part in state)
+    return result
+
+
+def _score(below: Tensor, above: Tensor) -> Tensor:
+    """The standard normal quantile, from the smaller tail."""
+    score = torch.special.ndtri(torch.minimum(below, above).clamp_min(torch.finfo(below.dtype).tiny))
+    return torch.where(below < above, score, -score)

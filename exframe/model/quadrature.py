@@ -1,0 +1,135 @@
+"""The CRPS and the mean of a law, or of a rising function of it, as integrals of its survival function.
+
+Each integral is cut at the law's centre, at the observation and where the density jumps. Every piece is then smooth
+and one-sided, and takes a Gauss-Legendre rule along the law's own axis. The nodes carry no gradient.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from exframe.model.inversion import Axis, has_values
+
+if TYPE_CHECKING:
+    from exframe.model.law import Law
+
+# From the survival function at the nodes, and further tensors of the cases, to what is integrated.
+Integrand = Callable[..., Tensor]
+
+
+class Measure:
+    """A rising function h of the law's variable, in which a score is taken. This one is the identity."""
+
+    def value(self, x: Tensor) -> Tensor:
+        """h(x)."""
+        return x
+
+    def weigh(self, x: Tensor, weight: Tensor) -> Tensor:
+        """weight * h'(x)."""
+        return weight
+
+
+IDENTITY = Measure()
+
+
+def crps(law: "Law", observed: Tensor, threshold: Tensor, measure: Measure = IDENTITY) -> Tensor:
+    """The integral of (F(x) - 1{observed <= x})² dh(x) from `threshold` upwards."""
+    pieces, h = _Pieces(law, measure), measure.value
+    start = torch.maximum(threshold, law._ends()[0]).detach()
+    middle, end = torch.maximum(pieces.axis.middle(), start), torch.maximum(observed, start)
+    first, last = torch.minimum(middle, end), torch.maximum(middle, end)
+    distance = h(last) - h(first)
+    seen = torch.maximum(observed, threshold)
+    total = distance + (h(torch.maximum(start, seen)) - h(seen))
+    # A point mass is integrated exactly, so that what is left vanishes at the lower end.
+    if (atom := law._atom()) is None:
+        atom = torch.zeros_like(middle)
+    else:
+        total = total + atom.square() * (h(middle) - h(start)) - 2 * atom * distance * (end < middle)
+    total = total + pieces.between(start, middle, lambda s, atom: (1 - s).square() - atom.square(), atom)
+    total = total - 2 * pieces.between(first, last, lambda s, up, a: torch.where(up, s, 1 - s - a), end > middle, atom)
+    return pieces.add_tail(total, middle, 2)[0].clamp_min(0)
+
+
+def mean(law: "Law", shape: Tensor, measure: Measure = IDENTITY) -> Tensor:
+    """The expected value of h(Y), whose tail has the GPD shape `shape`."""
+    pieces, h = _Pieces(law, measure), measure.value
+    start, middle = law._ends()[0].detach(), pieces.axis.middle()
+    total = h(middle)
+    if (atom := law._atom()) is None:
+        atom = torch.zeros_like(middle)
+    else:
+        total = total - atom * (h(middle) - h(start))
+    total = total - pieces.between(start, middle, lambda s, atom: 1 - s - atom, atom)
+    total, end = pieces.add_tail(total, middle, 1)
+    # Beyond the last node, a heavy tail is a power law.
+    heavy = shape.clamp(0, 1 - 1e-7)
+    rest = torch.where(heavy > 0, law._survival(end) * h(end) * heavy / (1 - heavy), 0)
+    return (total + rest).masked_fill(shape >= 1, math.inf)
+
+
+class _Pieces:
+    def __init__(self, law: "Law", measure: Measure) -> None:
+        self.law, self.measure = law, measure
+        with torch.no_grad():
+            axis = law._axis()
+            self.axis = Axis(axis.centre.detach(), axis.width.detach(), axis.logarithmic)
+            self.low, self.high = (bound.detach() for bound in law._bounds(law._reaches[0]))
+
+    def between(self, start: Tensor, end: Tensor, integrand: Integrand, *extras: Tensor) -> Tensor:
+        """The integral over the part of [start, end] where the law has mass."""
+        start, end = torch.maximum(start, self.low), torch.minimum(end, torch.maximum(self.high, self.axis.middle()))
+        return self._split(start, end, integrand, extras)
+
+    def add_tail(self, total: Tensor, start: Tensor, power: int) -> tuple[Tensor, Tensor]:
+        """Add the integral of a power of the survival function from `start` up, and say where it stopped."""
+        end = torch.maximum(self.high, start)
+        total = total + self._split(start, end, lambda s: s**power, ())
+        for reach, further in itertools.pairwise(self.law._reaches):
+            matters = reach**power * self.measure.value(end).abs() > 1e-9 * total.abs() + 1e-20
+            if has_values(matters) and not matters.any():
+                break
+            with torch.no_grad():
+                start, end = end, torch.where(matters, torch.maximum(self.law._bounds(further)[1], end), end)
+            total = total + self._split(start, end, lambda s: s**power, ())
+        return total, end
+
+    def _split(self, start: Tensor, end: Tensor, integrand: Integrand, extras: tuple[Tensor, ...]) -> Tensor:
+        end = torch.maximum(start, end)
+        cuts = [start, *(kink.detach().clamp(start, end) for kink in self.law._kinks()), end]
+        return functools.reduce(torch.add, (self._piece(a, b, integrand, extras) for a, b in itertools.pairwise(cuts)))
+
+    def _piece(self, start: Tensor, end: Tensor, integrand: Integrand, extras: tuple[Tensor, ...]) -> Tensor:
+        parts = torch.broadcast_tensors(start, end, self.axis.centre, self.axis.width, *extras)
+        if not has_values(start):
+            return self._rule(self.law, integrand, *parts)
+        # Most pieces of a threshold-weighted score are empty.
+        shape = parts[0].shape
+        index = (parts[1] > parts[0]).reshape(-1).nonzero()[:, 0]
+        result = start.new_zeros(shape.numel())
+        if len(index):
+            found = self._rule(self.law._take(shape, index), integrand, *(part.reshape(-1)[index] for part in parts))
+            result = result.index_put((index,), found)
+        return result.reshape(shape)
+
+    def _rule(self, law: "Law", integrand: Integrand, *parts: Tensor) -> Tensor:
+        start, end, centre, width, *extras = parts
+        axis = Axis(centre, width, self.axis.logarithmic)
+        nodes, weights = start.new_tensor(legendre(law._order)).reshape(2, -1, *[1] * start.dim())
+        first = axis.position(start)
+        length = axis.position(end) - first
+        x, slope = axis.value(torch.addcmul(first, length, nodes))
+        return (integrand(law._survival(x), *extras) * self.measure.weigh(x, slope * weights)).sum(0) * length
+
+
+@functools.cache
+def legendre(order: int) -> np.ndarray:
+    """Gauss-Legendre nodes and weights on [0, 1], of shape (2, order)."""
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    return np.stack([(nodes + 1) / 2, weights / 2])

@@ -1,0 +1,92 @@
+"""Checks that a head's probabilities, quantiles, density and CRPS all describe one law."""
+
+import torch
+from torch import Tensor
+
+from exframe.events import boundary
+from exframe.model.distribution_head import DistributionHead
+from exframe.model.forecast import DistributionalForecast
+from exframe.testing.trial import Trial, require, require_close
+
+
+def total_mass_is_one(trial: Trial) -> None:
+    """The survival function runs from 1 to 0, and the density and any point mass add up to it."""
+    if not isinstance(forecast := trial.forecast(), DistributionalForecast):
+        return
+    ends = forecast.exceedance(torch.tensor([-1e30, 1e30], dtype=torch.float64))
+    require_close(ends, torch.tensor([1.0, 0.0]), 1e-3, "the chance of exceeding an extreme threshold")
+    if not isinstance(head := trial.copy().double(), DistributionHead):
+        return
+    with torch.no_grad():
+        law = head._whole_law(head.projection(trial.features.double()))
+        x = law.icdf(_levels(800, 5.0).reshape(-1, 1, 1, 1))
+        atom = law._atom()
+        if atom is not None:
+            # Evenly through the part above the point mass, however small it is.
+            x = law.icdf(atom + (1 - atom) * _levels(800, 5.0).reshape(-1, 1, 1, 1)).clamp_min(1e-300)
+        fractions = (torch.arange(4.0) + 0.5).reshape(4, 1, 1, 1, 1) / 4
+        widths = x.diff(dim=0)
+        mass = (law.log_prob(x[:-1] + fractions * widths).exp().mean(0) * widths).sum(0)
+        if atom is not None:
+            mass = mass + law.log_prob(torch.zeros_like(atom)).exp()
+    require_close(mass, 1.0, 2e-3, "the integral of the density")
+
+
+def survival_never_rises(trial: Trial) -> None:
+    """Probabilities lie in [0, 1] and fall with the threshold."""
+    forecast = trial.forecast()
+    probability = forecast.exceedance(trial.batch["threshold"])
+    require(probability.isfinite().any(-1), "a case has no probability for any event")
+    if isinstance(forecast, DistributionalForecast):
+        target = trial.description.target
+        span = target.maximum - target.minimum
+        grid = torch.linspace(target.minimum - span, target.maximum + 2 * span, 300, dtype=torch.float64)
+        # `exceedance` irons out rounding noise, and with it would hide a fault.
+        probability = getattr(forecast, "survival", forecast.exceedance)(grid)
+        require(probability.isfinite(), "a probability is NaN")
+    require(~((probability < 0) | (probability > 1)), "a probability lies outside [0, 1]")
+    rise = probability.diff(dim=-1).nan_to_num()
+    require(rise <= 1e-7, f"the probability rises by {rise.max():.3g} with the threshold")
+
+
+def quantiles_invert_the_cdf(trial: Trial) -> None:
+    """Each level lies between the chances of less than its quantile and of no more than it."""
+    forecast = trial.forecast()
+    if trial.description.target.resolution or not isinstance(forecast, DistributionalForecast):
+        return
+    levels = torch.tensor([0.001, 0.05, 0.3, 0.5, 0.7, 0.95, 0.999], dtype=torch.float64)
+    for level, quantile in zip(levels, forecast.quantile(levels).unbind(-1), strict=True):
+        low, high = forecast.pit(quantile)
+        require_close(level.clamp(low, high), level, 1e-5, "the CDF at a quantile")
+        beyond = forecast.exceedance(boundary(boundary(quantile, strict=True), strict=True)[..., None] + 1e-29)
+        require_close(1 - beyond[..., 0], high, 1e-4, "1 - exceedance, which should be the CDF,")
+
+
+def crps_agrees_with_quadrature(trial: Trial) -> None:
+    """The CRPS and its threshold-weighted form equal sums of Brier scores over a fine grid of thresholds."""
+    forecast = trial.forecast()
+    if trial.description.target.resolution or not isinstance(forecast, DistributionalForecast):
+        return
+    observed, threshold = trial.batch["target"].double(), trial.batch["threshold"][..., :1].double()
+    coarse = torch.cat([forecast.quantile(_levels(300, 6.0)), observed[..., None], threshold], -1).sort(-1).values
+    widths = coarse.diff(dim=-1).repeat_interleave(4, -1) / 4
+    x = coarse[..., :1] + widths.cumsum(-1) - widths / 2
+    pieces = (forecast.exceedance(x) - (observed[..., None] > x).double()).square() * widths
+    crps, mean = forecast.crps(observed), forecast.mean()
+    exists = crps.isfinite() if mean is None else mean.isfinite()
+    require(crps.isfinite() == exists, "the CRPS must be finite exactly where the mean is")
+    for name, found, expected in [
+        ("the CRPS", crps, pieces.sum(-1)),
+        (
+            "the threshold-weighted CRPS",
+            forecast.twcrps(observed, threshold)[..., 0],
+            (pieces * (x > threshold)).sum(-1),
+        ),
+    ]:
+        if exists.any():
+            require_close(found[exists], expected[exists], 1e-3 * crps[exists] + 1e-6, name)
+
+
+def _levels(count: int, reach: float) -> Tensor:
+    """Probabilities that crowd into both tails."""
+    return 0.5 * torch.erfc(torch.linspace(reach, -reach, count, dtype=torch.float64) / 2**0.5)

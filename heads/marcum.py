@@ -1,0 +1,52 @@
+"""The Rice law's CDF, which torch lacks, as a normal score read from a table.
+
+For Y = |a + Z|, with Z standard normal in the plane, P(Y > b) is Marcum's Q(a, b). Written as Phi(-(b - a + c)), the
+correction c is small and smooth in ln a and ln b, so interpolating it keeps the relative error small in both tails.
+"""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from exframe.model.inversion import has_values
+from exframe.model.quadrature import legendre
+
+# The table spans ln a and ln b from -SPAN to SPAN. Beyond, c changes by under 1e-5 wherever a tail exceeds 1e-10.
+SPAN = 12.0
+_COMPUTED, _STORED = 145, 1024
+
+
+def correction(points: Tensor) -> Tensor:
+    """c at `points` (..., 2), which hold ln b and ln a divided by SPAN."""
+    table = (_table if has_values(points) else _table.__wrapped__)(points.dtype, points.device)
+    flat = points.reshape(1, 1, -1, 2)
+    found = torch.nn.functional.grid_sample(table, flat, padding_mode="border", align_corners=True)
+    return found.reshape(points.shape[:-1])
+
+
+@functools.cache
+def _table(dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(_corrections()[None, None], dtype=dtype, device=device)
+
+
+@functools.cache
+def _corrections() -> np.ndarray:
+    """The smaller tail by quadrature of the density, in logs, on a coarse grid; then refined by a quintic spline."""
+    from scipy.interpolate import RectBivariateSpline
+    from scipy.special import i0e, ndtri_exp
+
+    coarse, fine = np.linspace(-SPAN, SPAN, _COMPUTED), np.linspace(-SPAN, SPAN, _STORED)
+    a, b = np.exp(coarse)[:, None, None], np.exp(coarse)[None, :, None]
+    side = np.where(b > np.hypot(a, 1), 1.0, -1.0)
+    gap = side * (b - a)
+    length = np.sqrt(gap**2 + 60) - gap
+    length = np.where(side > 0, length, np.minimum(length, b))
+    nodes, weights = legendre(24)
+    step = length * nodes
+    x = b + side * step
+    scaled = (length * weights * x * i0e(a * x) * np.exp(-gap * step - step**2 / 2)).sum(-1, keepdims=True)
+    found = side * (-ndtri_exp(np.log(scaled) - gap**2 / 2) - gap)
+    return RectBivariateSpline(coarse, coarse, found[..., 0], kx=5, ky=5)(fine, fine)
