@@ -18,12 +18,16 @@ _POINTS = 200
 
 
 class Curve(NamedTuple):
-    """One model's counts, and the mean probability and the event's frequency in each step of its isotonic fit."""
+    """One model's counts, and the mean probability and the event's frequency in each step of its isotonic fit.
+
+    A forecast that `is_yes_no` has no cut-offs between its points, so they are not joined.
+    """
 
     model: int
     counts: Counts
     probability: np.ndarray
     frequency: np.ndarray
+    is_yes_no: bool
 
 
 Curves = dict[tuple[int, int], list[Curve]]
@@ -43,7 +47,9 @@ def curves_of(view: View) -> Curves:
                 step = np.searchsorted(start[1:], probability, side="right")
                 total = np.bincount(step, probability if weight is None else probability * weight, len(start))
                 cases = events + others
-                curves[lead, event].append(Curve(view.models.index(model), counts, total / cases, events / cases))
+                yes_no = bool(((probability == 0) | (probability == 1)).all())
+                curve = Curve(view.models.index(model), counts, total / cases, events / cases, yes_no)
+                curves[lead, event].append(curve)
     return curves
 
 
@@ -52,7 +58,7 @@ def reliability(view: View, curves: Curves) -> Figure:
     figure, panels = _grid(view, curves, "Forecast probability (0 to 1)", "Observed frequency (0 to 1)")
     for panel, event, models in panels:
         rate = view.base_rates[event]
-        floor = 10 ** np.floor(np.log10(rate / 5))
+        floor = 10 ** np.floor(np.log10(rate / 10))
         panel.set(xscale="log", yscale="log", xlim=(floor / 1.3, 1.3), ylim=(floor / 1.3, 1.3))
         _decades(panel.xaxis, floor)
         _decades(panel.yaxis, floor)
@@ -60,7 +66,7 @@ def reliability(view: View, curves: Curves) -> Figure:
         panel.axhline(rate, color=style.GREY, linewidth=0.8, linestyle=":")
         for curve in models:
             x, y = np.maximum([curve.probability, curve.frequency], floor)
-            panel.plot(x, y, **_line(curve.model, len(x)))
+            panel.plot(x, y, **_line(curve, len(x)))
     return figure
 
 
@@ -76,7 +82,10 @@ def roc(view: View, curves: Curves) -> Figure:
         for curve in models:
             a, b, c, d = curve.counts.tables()
             x, y = (np.append(rate, 0)[::-1] for rate in (ratio(b, b + d), hit_rate(a, b, c, d)))
-            panel.plot(grid, np.interp(grid, x, y), **_line(curve.model, _POINTS))
+            if curve.is_yes_no:
+                panel.plot(np.maximum(x[1:2], floor), y[1:2], **_line(curve, 1), clip_on=False)
+            else:
+                panel.plot(grid, np.interp(grid, x, y), **_line(curve, _POINTS))
     return figure
 
 
@@ -95,9 +104,7 @@ def performance(view: View, curves: Curves) -> Figure:
             bins = np.flatnonzero(curve.counts.events)
             bins = bins[np.unique(np.linspace(0, len(bins) - 1, _POINTS).round().astype(int))]
             table = curve.counts.tables(bins)
-            # A yes/no forecast has no cut-offs between its two points.
-            line = _line(curve.model, len(bins)) | ({"linestyle": ""} if len(bins) <= 2 else {})
-            panel.plot(1 - false_discovery_rate(*table), hit_rate(*table), **line)
+            panel.plot(1 - false_discovery_rate(*table), hit_rate(*table), **_line(curve, len(bins)))
     return figure
 
 
@@ -127,9 +134,12 @@ def _grid(view: View, curves: Curves, x: str, y: str) -> tuple[Figure, Iterator[
     return figure, ((panel, event, models) for panel, ((_, event), models) in zip(axes, curves.items(), strict=True))
 
 
-def _line(model: int, points: int) -> dict[str, Any]:
+def _line(curve: Curve, points: int) -> dict[str, Any]:
     """A model's style, with about eight markers, staggered so that they do not cover another's."""
-    return style.series(model) | {"markersize": 4, "markevery": (0.03 * model, 0.17) if points > 15 else None}
+    if curve.is_yes_no:
+        return style.series(curve.model) | {"markersize": 6, "linestyle": ""}
+    every = (0.03 * curve.model, 0.17) if points > 15 else None
+    return style.series(curve.model) | {"markersize": 4, "markevery": every}
 
 
 def _decades(axis: Any, floor: float) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from exframe.report import diagrams, places, skill
+from exframe.report import diagrams, places, power_mean, skill
 from exframe.report.page import Page
 from exframe.report.training import training_curves
 from exframe.report.view import View
@@ -17,6 +17,7 @@ from exframe.verification.summary import summary
 from exframe.verification.verdict import with_interval
 
 _METRICS = {
+    "brier": "Brier",
     "auc": "AUC",
     "pss": "PSS",
     "hss": "HSS",
@@ -66,6 +67,7 @@ def write_report(
         )
     if view.events:
         _places(page, view)
+    power_mean.add_section(page, evaluation.power_mean, evaluation.scores)
     if figure := training_curves(curves or {}):
         page.section("Training")
         caption = (

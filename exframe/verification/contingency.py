@@ -106,7 +106,7 @@ def yes_no_score(name: str) -> Score:
 
 def tuned_scores(betas: Sequence[float] = BETAS, cost_loss: Sequence[float] = COST_LOSS) -> list[str]:
     """The names of the scores that each get a cut-off of their own. F2 is always among them."""
-    names = ["pss", "hss", "csi", "ets", WARNING_SCORE, *(f"f{beta:g}" for beta in betas), "sedi"]
+    names = ["pss", "hss", "csi", "ets", "f2", *(f"f{beta:g}" for beta in betas), "sedi"]
     names += [f"economic_value_{share:g}" for share in cost_loss]
     for name in names:
         yes_no_score(name)

@@ -25,12 +25,6 @@ def member_mean(members: np.ndarray) -> np.ndarray:
     return ratio(np.nansum(members, axis=-1, dtype=np.float64), member_count(members))
 
 
-def member_variance(members: np.ndarray) -> np.ndarray:
-    """The members' unbiased variance. It needs two."""
-    squares = np.nansum((members - member_mean(members)[..., None]) ** 2, axis=-1)
-    return ratio(squares, np.maximum(member_count(members) - 1, 0))
-
-
 def member_exceedance(members: np.ndarray, threshold: float | np.ndarray, strict: bool) -> np.ndarray:
     """The share of the present members that reach the threshold."""
     return ratio(exceeds(members, threshold, strict).sum(axis=-1), member_count(members))

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -20,6 +20,7 @@ from exframe.verification.cases import Forecasts, align, column, labels, site_in
 from exframe.verification.contingency import BETAS, COST_LOSS, WARNING_SCORE, tuned_scores
 from exframe.verification.cutoffs import tune_cutoffs
 from exframe.verification.distribution import pit_histogram
+from exframe.verification.power_gain import PowerGain, assess
 from exframe.verification.probability import Grouping
 from exframe.verification.rows import SCORE_COLUMNS, Rows
 from exframe.verification.samples import Cutoffs, Sample, Sampler, common, over_leads, reader
@@ -28,6 +29,7 @@ from exframe.verification.summary import rich_table, summary
 from exframe.verification.verdict import verdict
 
 RESAMPLES = 1000
+OTHER_TABLES = ("differences", "pit", "scores_by_seed", "scores_by_station", "power_mean", "power_mean_exponents")
 
 
 @dataclass(repr=False)
@@ -44,6 +46,7 @@ class Evaluation:
         verdict: A headline, then a line for each event.
         notes: The cases used and dropped, the method, and why any score is empty.
         forecasts: Each model's runs, on the common cases.
+        power_mean: What the power mean of the ensembles gains, if there are any.
     """
 
     scores: pd.DataFrame
@@ -54,7 +57,8 @@ class Evaluation:
     by_station: pd.DataFrame | None
     verdict: str
     notes: list[str]
-    forecasts: Forecasts = field(default_factory=dict)
+    forecasts: Forecasts
+    power_mean: PowerGain | None
 
     def __repr__(self) -> str:
         return f"<Evaluation: {self.verdict.splitlines()[0]}>"
@@ -73,18 +77,30 @@ class Evaluation:
         folder = Path(folder)
         write_csv(self.scores, folder / "scores.csv")
         write_text(folder / "verdict.txt", "\n".join([self.verdict, "", *self.notes, ""]))
-        others = {
-            "differences": self.differences,
-            "pit": self.pit,
-            "scores_by_seed": self.seeds,
-            "scores_by_station": self.by_station,
-        }
-        for name, frame in others.items():
-            if frame is not None and len(frame):
-                write_csv(frame, folder / f"{name}.csv")
+        tables = self._other_tables()
+        for name in OTHER_TABLES:
+            if name in tables:
+                write_csv(tables[name], folder / f"{name}.csv")
             else:
                 # A table from an earlier scoring would pass for part of this one.
                 (folder / f"{name}.csv").unlink(missing_ok=True)
+
+    def write_beside(self, path: str | os.PathLike[str]) -> None:
+        """Write the scores to `path`, and each other table that has rows to a file whose name starts alike."""
+        write_csv(self.scores, path)
+        for name, frame in self._other_tables().items():
+            write_csv(frame, beside(path, name))
+
+    def _other_tables(self) -> dict[str, pd.DataFrame]:
+        gain = self.power_mean
+        powers = (gain.scores.drop(columns="event"), gain.exponents) if gain else (None, None)
+        frames = zip(OTHER_TABLES, (self.differences, self.pit, self.seeds, self.by_station, *powers), strict=True)
+        return {name: frame for name, frame in frames if frame is not None and len(frame)}
+
+
+def beside(path: str | os.PathLike[str], table: str) -> Path:
+    """Where one of `OTHER_TABLES` goes when the scores go to `path`."""
+    return Path(path).with_name(f"{Path(path).stem}_{table.removeprefix('scores_')}.csv")
 
 
 def evaluate(
@@ -146,6 +162,7 @@ def evaluate(
         verdict=verdict(first, days, overall, differences, samples),
         notes=said,
         forecasts=models,
+        power_mean=assess(models, bootstrap, in_sample=not any(run for runs in stored.values() for run in runs)),
     )
 
 

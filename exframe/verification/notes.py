@@ -32,7 +32,8 @@ def on_cases(forecasts: Forecasts, weighted: bool) -> Iterator[str]:
         "" if time is None else ", from {} to {} (UTC)".format(*(str(end)[:10] for end in (time.min(), time.max())))
     )
     leads = f", each at {first.sizes['lead']} leads" if first.sizes["lead"] > 1 else ""
-    yield f"There are {counted(first.sizes['case'], 'case')} at {counted(int(sites), 'site')}{period}{leads}."
+    places = f" at {sites:,} sites" if sites > 1 else ""
+    yield f"The data has {counted(first.sizes['case'], 'case')}{places}{period}{leads}."
     tails = not np.isnan(labels(first, "tail", "event")).all()
     yield f"The event is {first.attrs.get('variable') or 'the value'} {operator(is_strict(first))} threshold." + (
         " A tail's threshold is each site's own training quantile." if tails else ""

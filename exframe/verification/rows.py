@@ -34,13 +34,13 @@ def scale_of(metric: str) -> Scale:
     """The scale of a score in `scores.csv`."""
     if metric.startswith(("crps", "twcrps", "quantile_score", "log_score", "rmse")):
         return Scale(0, np.inf, -1)
-    if metric in ("calibration_ratio", "frequency_bias", "spread"):
+    if metric in ("calibration_ratio", "frequency_bias"):
         return Scale(0, np.inf, 0)
     if metric in ("base_rate", "uncertainty", "hit_rate", "false_discovery_rate"):
         return Scale(0, 1, 0)
     if metric == "bss" or metric.startswith("economic_value"):
         return Scale(-np.inf, 1, 1)
-    if metric in ("pss", "hss", "ets", "sedi", "auc_gain"):
+    if metric in ("pss", "hss", "ets", "sedi"):
         return Scale(-1, 1, 1)
     return Scale(0, 1, -1 if metric == "brier" else 1)
 

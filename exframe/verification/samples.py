@@ -12,7 +12,7 @@ from exframe.verification import probability as prob
 from exframe.verification.cases import Forecasts, column, labels, outcomes
 from exframe.verification.contingency import ratio
 from exframe.verification.cutoffs import best_cutoffs
-from exframe.verification.distribution import SPACES, member_variance, quantile_loss
+from exframe.verification.distribution import SPACES, quantile_loss
 from exframe.verification.probability import Grouping, Sums
 
 Cutoffs = Mapping[str, Sequence[Mapping[str, Any]]]
@@ -82,10 +82,10 @@ class Sampler:
             for lead in range(first.sizes["lead"]):
                 happened, known = outcomes(first, lead, event)
                 known &= counted
-                for name, make in (("probability", self._probability), ("power_mean", self._ranking)):
-                    columns, shared = common(self.forecasts, reader(name, lead, event), known)
-                    for subset, chosen in self._each(columns, shared):
-                        yield subset, make(self._blank(name, lead, event, chosen, happened), columns, chosen, happened)
+                columns, shared = common(self.forecasts, reader("probability", lead, event), known)
+                for subset, chosen in self._each(columns, shared):
+                    sample = self._blank("probability", lead, event, chosen, happened)
+                    yield subset, self._probability(sample, columns, chosen, happened)
                 yield from self._means("twcrps", reader("twcrps", lead, event), known, lead, event, happened)
         for lead in range(first.sizes["lead"]):
             observed = column(first, "observed", lead).astype(np.float64)
@@ -147,31 +147,12 @@ class Sampler:
         warnings = prob.warning_scores(sums, self.scores, self.warning)
         return prob.mean_scores(sums) | {"auc": prob.resampled_auc(sums)} | warnings
 
-    def _ranking(self, sample: Sample, columns: Columns, chosen: Chosen, happened: np.ndarray) -> Sample:
-        days, event, lead = self.days.only(chosen), happened[chosen], sample.lead or 0
-        sample.score = _ranking_scores
-        for model, runs in columns.items():
-            sample.sums[model] = []
-            for power_mean, run in zip(runs, self.forecasts[model], strict=True):
-                ranks = {"power_mean": power_mean}
-                if "mean" in run.variables:
-                    ranks["mean"] = column(run, "mean", lead) - column(run, "limit", lead, sample.event)
-                sample.sums[model].append(
-                    {
-                        f"{name} {key}": values
-                        for name, rank in ranks.items()
-                        for key, values in prob.rank_sums(rank[chosen], event, days)[0].items()
-                    }
-                )
-        return sample
-
 
 def over_leads(samples: Sequence[Sample]) -> list[Sample]:
     """The samples of mean scores with all leads taken together, for the models that have them all."""
     groups: dict[tuple[str, int | None], list[Sample]] = {}
     for sample in samples:
-        if sample.kind != "power_mean":
-            groups.setdefault((sample.kind, sample.event), []).append(sample)
+        groups.setdefault((sample.kind, sample.event), []).append(sample)
     return [
         replace(
             first,
@@ -198,16 +179,7 @@ def _added(parts: Sequence[Sums]) -> Sums:
 
 def _mean(name: str, sums: Sums) -> Sums:
     mean = ratio(sums[name], sums["weight"])
-    return {name: np.sqrt(mean) if name in ("rmse", "spread") else mean}
-
-
-def _ranking_scores(sums: Sums) -> Sums:
-    scores = {
-        f"auc_{name}": prob.resampled_auc(sums | {key: sums[f"{name} {key}"] for key in ("below", "above")})
-        for name in ("power_mean", "mean")
-        if f"{name} below" in sums
-    }
-    return scores | ({"auc_gain": scores["auc_power_mean"] - scores["auc_mean"]} if len(scores) == 2 else {})
+    return {name: np.sqrt(mean) if name == "rmse" else mean}
 
 
 def _losses(
@@ -228,4 +200,4 @@ def _losses(
     for space in spaces:
         for index, level in enumerate(levels):
             losses[f"quantile_score_{level:g}{space}"] = of("quantile", partial(pinball, index, space))
-    return losses | {"rmse": of("mean", lambda mean: (mean - observed) ** 2), "spread": of("members", member_variance)}
+    return losses | {"rmse": of("mean", lambda mean: (mean - observed) ** 2)}

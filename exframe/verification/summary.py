@@ -13,7 +13,8 @@ from exframe.verification.cases import event_names
 from exframe.verification.rows import event_keys, select
 from exframe.verification.verdict import number, with_interval
 
-_BRIEF = {"auc": "AUC", "csi": "CSI"}
+_BRIEF = {"brier": "Brier", "auc": "AUC", "csi": "CSI"}
+_DIGITS = {"brier": 5, "log_score": 4}
 
 
 def summary(scores: pd.DataFrame, cases: xr.Dataset, metrics: Mapping[str, str] = _BRIEF) -> pd.DataFrame:
@@ -31,7 +32,10 @@ def summary(scores: pd.DataFrame, cases: xr.Dataset, metrics: Mapping[str, str] 
         for row in select(chosen, metric="bss").itertuples():
             lead = "" if np.isnan(row.lead) else f"{row.lead:g} h"
             skill = with_interval(row.value, row.low, row.high)
-            others = [number(values.get((row.model, np.nan_to_num(row.lead), metric), np.nan)) for metric in metrics]
+            others = [
+                number(values.get((row.model, np.nan_to_num(row.lead), metric), np.nan), _DIGITS.get(metric, 3))
+                for metric in metrics
+            ]
             rows.append([name, lead, row.model, skill, *others])
     frame = pd.DataFrame(rows, columns=["event", "lead", "model", "Brier skill", *metrics.values()])
     return frame if frame["lead"].any() else frame.drop(columns="lead")
@@ -45,7 +49,7 @@ def rich_table(frame: pd.DataFrame) -> Table:
         table.add_column(name, justify="left" if index <= keys + 1 else "right", overflow="fold")
     previous: list[str] = []
     for row in frame.to_numpy().tolist():
-        if previous and row[0] != previous[0]:
+        if previous and row[0] != previous[0] and frame["event"].duplicated().any():
             table.add_row()
         repeated = [index < keys and row[: index + 1] == previous[: index + 1] for index in range(len(row))]
         table.add_row(*(Text("" if hide else cell) for cell, hide in zip(row, repeated, strict=True)))

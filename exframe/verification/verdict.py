@@ -43,11 +43,14 @@ def verdict(cases: xr.Dataset, days: Days, overall: Rows, by_lead: pd.DataFrame,
         leads = [sample for sample in samples if sample.kind == "probability" and sample.event == event]
         findings.append(_event(name, key, leads, tables, days))
     lines = [_headline(findings, list(tables.scores["model"].unique()), cases.sizes["lead"])]
+    if any(finding.leader for finding in findings) and tables.scores["low"].isna().all():
+        lines = ["The scores have no intervals, so how much of them is chance cannot be told."]
     lines += [f"{finding.event}{finding.text}" for finding in findings]
-    units = cases.attrs.get("units") or "the data's units"
-    for metric, space in (("crps", units), ("crps_sqrt", "square roots"), ("crps_log", "ln(y + 0.01)")):
+    spaces = {"crps": cases.attrs.get("units"), "crps_sqrt": "square roots", "crps_log": "ln(y + 0.01)"}
+    for metric, space in spaces.items():
         if len(select(tables.scores, metric=metric)):
-            lines.append(f"Whole distribution: {_ranking(tables, {'metric': metric}, f'CRPS in {space}')[2]}")
+            where = f", in {space}" if space and space != "1" else ""
+            lines.append(f"Whole distribution{where}: {_ranking(tables, {'metric': metric}, 'CRPS')[2]}")
     return "\n".join(lines)
 
 
@@ -70,7 +73,7 @@ def _event(name: str, key: dict[str, float], leads: list[Sample], tables: _Table
         reason = "every case is an event" if richest.events else "it never happened"
         return Finding(name, None, False, f": {reason}, so there are too few events to tell.")
     if too_few(richest) and (days.size > 1 or len(scores) > 1):
-        values = listed(f"{row.model} {number(row.value)}" for row in scores.itertuples())
+        values = listed(f"{number(row.value)} for {row.model}" for row in scores.itertuples())
         return Finding(name, None, False, f" ({size}): too few events to tell. The Brier skill is {values}.")
     leader, sure, text = _ranking(tables, {"metric": "bss", **key}, "Brier skill")
     best = select(scores, model=leader).iloc[0]
@@ -130,21 +133,23 @@ def _headline(findings: list[Finding], models: list[str], leads: int) -> str:
     if not judged:
         return "There are too few events to tell " + ("which model is better." if len(models) > 1 else "the skill.")
 
-    def events(chosen: list[Finding]) -> str:
-        return "every event" if len(chosen) == len(findings) > 1 else listed(finding.event for finding in chosen)
+    def events(chosen: list[Finding], each: str = "every") -> str:
+        return f"{each} event" if len(chosen) == len(findings) > 1 else listed(finding.event for finding in chosen)
 
     sure, unsure = ([finding for finding in judged if finding.sure == wanted] for wanted in (True, False))
     if len(models) == 1:
         parts = [f"{models[0]} beats the base rate for {events(sure)}"] if sure else []
         if unsure:
-            parts.append(f"{'it' if sure else models[0]} is not shown to beat the base rate for {events(unsure)}")
+            parts.append(
+                f"{'it' if sure else models[0]} is not shown to beat the base rate for {events(unsure, 'any')}"
+            )
     else:
         parts = [
             f"{model} is clearly best for {events([finding for finding in sure if finding.leader == model])}"
             for model in dict.fromkeys(finding.leader for finding in sure)
         ]
         if unsure:
-            parts.append(f"{'no' if sure else 'No'} model is clearly best for {events(unsure).replace('every', 'any')}")
+            parts.append(f"{'no' if sure else 'No'} model is clearly best for {events(unsure, 'any')}")
     if few := [finding for finding in findings if not finding.leader]:
         parts.append(f"there are too few events to tell for {events(few)}")
     return "; ".join(parts) + (f", over all {leads} leads together." if leads > 1 and not few else ".")
