@@ -1,5 +1,6 @@
 """Memory-mapped arrays that reach another process as a place on disk, not as a copy."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,37 @@ class _Mapped(np.ndarray):
 def open_mapped(path: Path) -> np.ndarray:
     """The read-only array of a `.npy` file."""
     return _mark(np.load(path, mmap_mode="r"), path)
+
+
+def gather(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`array[rows]` for a stored array that may be larger than memory, with rows of a few kilobytes.
+
+    The rows are read from the file, not through the map. So they never count as this process's memory, the disk is
+    asked for all of them at once, and it reads nothing beyond them.
+    """
+    origin = getattr(array, "origin", None)
+    if origin is None or not array.flags.c_contiguous or not rows.size or not hasattr(os, "posix_fadvise"):
+        return array[rows]
+    if rows.min() < 0 or rows.max() >= len(array):
+        raise IndexError(f"Rows {rows.min()} to {rows.max()} are not all among {len(array)}.")
+    path, _, end = origin
+    flat, size = rows.reshape(-1).astype(np.int64), array[0].nbytes
+    # Successive rows make one read.
+    firsts = np.flatnonzero(np.diff(flat, prepend=-2) != 1)
+    lengths = np.diff(firsts, append=len(flat)) * size
+    values = np.empty((*rows.shape, *array.shape[1:]), array.dtype)
+    buffer = values.reshape(-1).view(np.uint8).data
+    with path.open("rb", buffering=0) as file:
+        number = file.fileno()
+        offsets = os.fstat(number).st_size - end + array.ctypes.data + flat[firsts] * size
+        reads = list(zip(offsets.tolist(), lengths.tolist(), (firsts * size).tolist(), strict=True))
+        os.posix_fadvise(number, 0, 0, os.POSIX_FADV_RANDOM)
+        for offset, length, _ in reads:
+            os.posix_fadvise(number, offset, length, os.POSIX_FADV_WILLNEED)
+        for offset, length, at in reads:
+            if os.preadv(number, [buffer[at : at + length]], offset) != length:
+                raise OSError(f"{path} ended before its last row.")
+    return values
 
 
 def _mark(values: np.ndarray, path: Path) -> np.ndarray:

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from exframe.data.mapped import gather
 from exframe.data.store import Store, cached, prepare
 from exframe.errors import ExframeError
 
@@ -99,6 +100,7 @@ def test_too_little_room_is_said_before_any_work(tmp_path):
 KILLED = """
 import os, signal, sys, time
 import numpy as np
+from exframe.data.mapped import gather
 from exframe.data.store import prepare
 
 def work(draft, row):
@@ -128,3 +130,12 @@ def test_killed_preparation_resumes(tmp_path):
     assert store["rows"].tolist() == [[row, 1] for row in range(6)] + [[6, 2]]
     assert len(store.meta["by"]) == 7
     assert not (store.path / "scratch").exists()
+
+
+def test_gather_equals_indexing(tmp_path):
+    stored = cached("a", {}, [], build, tmp_path)["values"]
+    rows = np.array([[3, 4, 5], [5, 5, 0], [89, 1, 2]])
+    for part in (slice(None), slice(10, None), slice(None, None, -1)):
+        np.testing.assert_array_equal(gather(stored[part], rows), ARRAYS["values"][part][rows])
+    with pytest.raises(IndexError):
+        gather(stored, np.array([100]))

@@ -1,0 +1,23 @@
+# Hourly wind speed on MeteoNet, as in Baggio and Muzy (2026, section 3). See docs/datasets/meteonet.md.
+seed_everything: 0
+data:
+  class_path: MeteoNet
+  init_args:
+    root: meteonet
+    target: wind_speed
+    zone: SE
+    thresholds: {tail: [0.2, 0.1, 0.08, 0.05, 0.03, 0.01, 0.005, 0.002]}
+    batch_size: 512
+model:
+  backbone:
+    class_path: StationHybrid
+    init_args: {hidden: 64, dropout: 0.02}
+  head: MRiceHead
+  learning_rate: 0.001
+  weight_decay: 0.0
+  patience: 20
+trainer:
+  max_epochs: 100
+compare:
+  heads: [BCEHead, MRiceHead]
+  baselines: [climatology, persistence]
