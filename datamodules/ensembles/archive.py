@@ -1,0 +1,39 @@
+"""Ensemble forecasts and their observations, as plain arrays."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from exframe.data.description import Sites
+
+
+@dataclass(frozen=True)
+class Archive:
+    """Forecasts issued at T times for S stations and L leads, in their own units, with NaN for whatever is absent.
+
+    `fields` holds (T, S, M, L) for each forecast variable, starting with the target's own ensemble. A variable that
+    is the same for all members has M = 1. `observed` is (T, S, L). `leads` are hours, or the single lead NaN.
+    `statics` holds (S,) for each fact about the stations besides their position.
+    """
+
+    time: np.ndarray
+    leads: tuple[float, ...]
+    sites: Sites
+    fields: dict[str, np.ndarray]
+    observed: np.ndarray
+    statics: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def members(self) -> np.ndarray:
+        """The ensemble of the target."""
+        return next(iter(self.fields.values()))
+
+    def valid_time(self) -> np.ndarray:
+        """The time (T, L) that each forecast is for."""
+        seconds = np.round(np.nan_to_num(np.array(self.leads)) * 3600).astype("timedelta64[s]")
+        return self.time.astype("datetime64[s]")[:, None] + seconds
+
+    def targets(self, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """The observations of some rows, with NaN where `wanted` (rows, L) is false or there is no forecast."""
+        usable = wanted[:, None] & np.isfinite(self.members[rows]).any(axis=2)
+        return np.where(usable, self.observed[rows], np.nan)

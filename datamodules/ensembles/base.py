@@ -1,0 +1,153 @@
+"""The datamodule of an ensemble archive. A sample is one issue time at all stations."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+
+from exframe.data import quality
+from exframe.data.datamodule import Batch, DataModule, Samples
+from exframe.data.description import Description, Target
+from exframe.data.rain import usual_space
+from exframe.data.resolution import resolve
+from exframe.data.split import PARTS, Partition
+from exframe.errors import ExframeError
+from exframe.model.spaces import SPACES, choice
+
+from .archive import Archive
+from .features import Features, blocks
+
+_RANGE_ROWS = 200
+
+
+class EnsembleSamples(Samples):
+    """Some `rows` of an archive, with the targets of the leads that are `wanted` (rows, L).
+
+    Besides the usual keys, a batch has `position` (B, S, 2), the stations' latitudes and longitudes.
+    """
+
+    def __init__(self, description: Description, archive: Archive, rows: np.ndarray, wanted: np.ndarray) -> None:
+        super().__init__(description, archive.time[rows], archive.sites)
+        self.archive, self.rows, self.wanted = archive, rows, wanted
+        self.features = Features(**description.state["features"])
+
+    def cut(self, index: np.ndarray) -> Batch:
+        rows, sites = self.rows[index], self.archive.sites
+        arrays = self.features.cut(self.archive, rows, self.trained_as)
+        arrays["raw_members"] = self.archive.members[rows].swapaxes(2, 3)
+        arrays["target"] = self.archive.targets(rows, self.wanted[index])
+        arrays["position"] = np.tile(np.column_stack([sites.latitude, sites.longitude]), (len(rows), 1, 1))
+        batch = {name: torch.from_numpy(np.ascontiguousarray(values, np.float32)) for name, values in arrays.items()}
+        batch["issued"] = batch["raw_members"].isfinite().any(-1)
+        return {**batch, "site": torch.arange(len(sites)).repeat(len(rows), 1)}
+
+
+class EnsembleDataModule(DataModule):
+    """Splits, scales and serves an `Archive`. A case belongs to the part of the day that it is valid on."""
+
+    fitted_settings = (*DataModule.fitted_settings, "transform", "station_bias", "predictors", "lead", "variables")
+
+    def __init__(
+        self,
+        target: str,
+        transform: str,
+        station_bias: bool,
+        resolution: float | str,
+        thresholds: dict[str, Any] | None,
+        split: dict[str, Any] | None,
+        batch_size: int | None,
+        num_workers: int,
+    ) -> None:
+        super().__init__(thresholds, split, 1 if batch_size is None else batch_size, num_workers)
+        choice("transform", transform, ("auto", *SPACES))
+        self.target, self.transform, self.station_bias, self.resolution = target, transform, station_bias, resolution
+        self._batch_size = batch_size
+
+    @abstractmethod
+    def archive(self, part: str) -> Archive:
+        """The archive that holds this part."""
+
+    @abstractmethod
+    def target_units(self) -> str:
+        """The units of the target, or empty if they are not known."""
+
+    @property
+    def batch_size(self) -> int:
+        """The setting, or else what suits the size of the training part."""
+        return self._batch_size or self.description.state["batch_size"]
+
+    @batch_size.setter
+    def batch_size(self, size: int) -> None:
+        self._batch_size = size
+
+    def describe(self) -> Description:
+        archive = self.archive("train")
+        partition = self.split.fit(archive.valid_time())
+        rows, _, targets = _cases(archive, partition, "train")
+        values = targets[np.isfinite(targets)]
+        if not len(values):
+            raise ExframeError(f"No training case has both members and a value of '{self.target}'. Check split.")
+        target = Target.of(values, self.target, self.target_units(), *resolve(self.resolution, values))
+        transform = usual_space(target) if self.transform == "auto" else self.transform
+        if transform != "none" and target.negatives:
+            raise ExframeError(f"data.transform is {transform}, but '{self.target}' has negative values. Use none.")
+        features = Features.fit(archive, rows, targets, transform, self.station_bias)
+        some_rows = rows[:: -(-len(rows) // _RANGE_ROWS)]
+        return Description(
+            inputs=features.inputs(archive.members.shape[2], archive.leads),
+            target=target,
+            leads=archive.leads,
+            sites=archive.sites,
+            events=self.thresholds.fit(_by_station(archive, rows, targets)),
+            partition=partition,
+            state={
+                "features": features.to_dict(),
+                "ranges": quality.ranges({name: field[some_rows] for name, field in archive.fields.items()}),
+                # About a thousand cases at most, and some thirty steps in an epoch however short the archive is.
+                "batch_size": max(1, min(len(rows) // 32, 1024 // len(archive.sites), 256)),
+            },
+        )
+
+    def select(self, part: str) -> Samples:
+        archive = self.archive(part)
+        self._check(archive)
+        rows, wanted, _ = _cases(archive, self.description.partition, part if part in PARTS else "test")
+        return EnsembleSamples(self.description, archive, rows, wanted)
+
+    def unobserved(self, archive: Archive) -> Samples:
+        """All of a new archive, to be forecast."""
+        self._check(archive)
+        quality.warn_outside(archive.fields, self.description.state["ranges"])
+        rows = np.arange(len(archive.time))
+        return EnsembleSamples(self.description, archive, rows, np.ones((len(rows), len(archive.leads)), dtype=bool))
+
+    def _check(self, archive: Archive) -> None:
+        """A checkpoint may meet other data than it was trained on."""
+        variables, leads = self.description.state["features"]["variables"], self.description.leads
+        if set(variables) - set(archive.fields) or not np.array_equal(archive.leads, leads, equal_nan=True):
+            raise ExframeError(
+                f"The model was trained on {variables} at leads {list(leads)}, but the data has "
+                f"{list(archive.fields)} at {list(archive.leads)}. Restore those settings, or train again."
+            )
+
+
+def _cases(archive: Archive, partition: Partition, part: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows with a target in this part, which of their leads are in it, and their targets."""
+    wanted = partition.of(archive.valid_time()) == PARTS.index(part)
+    rows = np.flatnonzero(wanted.any(axis=1))
+    targets = np.empty((len(rows), *archive.observed.shape[1:]))
+    for block in blocks(archive.members, len(rows)):
+        targets[block] = archive.targets(rows[block], wanted[rows[block]])
+    usable = np.isfinite(targets).any(axis=(1, 2))
+    return rows[usable], wanted[rows[usable]], targets[usable]
+
+
+def _by_station(archive: Archive, rows: np.ndarray, targets: np.ndarray) -> list[np.ndarray]:
+    """Each station's observations, once each however many leads forecast them."""
+    valid = archive.valid_time()[rows].ravel()
+    series = []
+    for values in targets.swapaxes(0, 1).reshape(len(archive.sites), -1):
+        known = np.isfinite(values)
+        series.append(values[known][np.unique(valid[known], return_index=True)[1]])
+    return series

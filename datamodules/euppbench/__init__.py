@@ -1,0 +1,5 @@
+"""The EUPPBench station data."""
+
+from .datamodule import EUPPBench
+
+__all__ = ["EUPPBench"]
