@@ -10,10 +10,14 @@ L leads and K events, is a dict of tensors:
 | `site` | (B, S) | int64 index into `Samples.sites` |
 | `latest` (optional) | (B, S) | the target's last observed value, for persistence |
 | `raw_members` (optional) | (B, S, L, M) | a weather model's ensemble of the target, NaN for absent members |
+| `issued` (optional) | (B, S, L) | False where there is nothing to forecast from |
 
 `Samples.__getitem__` adds the rest:
 
+| key | shape | meaning |
+|---|---|---|
 | `threshold` | (B, S, 1, K) | each site's thresholds, NaN if it has none |
+| `trained_as` | (B, S) | each site's index among the training sites, or -1 |
 | `weight` | (B, S) | only if the sites have weights |
 | `index` | (B,) | the samples' positions, or -1 for the filler of a rank that has no sample in this step |
 | `seed` | (B,) | for `exframe.model.noise` |
@@ -31,6 +35,7 @@ import xarray as xr
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
+from exframe import distributed
 from exframe.data.batches import Batches
 from exframe.data.description import Description, Sites
 from exframe.data.split import Part, Split
@@ -73,11 +78,12 @@ class Samples(Dataset[Batch], ABC):
         batch = self.cut(index)
         site = batch["site"]
         batch["threshold"] = self.thresholds[site].unsqueeze(-2)
+        batch["trained_as"] = torch.from_numpy(self.trained_as)[site]
         if self.sites.weight is not None:
             batch["weight"] = torch.as_tensor(self.sites.weight, dtype=torch.float32)[site]
         batch["index"] = torch.as_tensor(index)
         # From the time and the site, not the position, so a case keeps its noise in any file and any batch.
-        first_site = self.trained_as[site[:, 0].numpy()] if site.shape[1] == 1 else 0
+        first_site = batch["trained_as"][:, 0].numpy() if site.shape[1] == 1 else 0
         batch["seed"] = torch.as_tensor(self.time[index].astype(np.int64) * 1_000_003 + first_site)
         return batch
 
@@ -97,6 +103,9 @@ class DataModule(Configurable, LightningDataModule, ABC):
         batch_size: Samples in a batch, on each process.
         num_workers: Processes that cut batches. The result does not depend on it.
     """
+
+    # What the description depends on, so that `test` and `predict` refuse a flag that would change nothing.
+    fitted_settings: tuple[str, ...] = ("thresholds", "split", "target", "inputs", "leads", "resolution")
 
     def __init__(
         self,
@@ -157,11 +166,13 @@ class DataModule(Configurable, LightningDataModule, ABC):
 
     def loader(self, samples: Samples, seed: int | None = None) -> DataLoader[Batch]:
         """This rank's batches: shuffled if there is a seed, else in order."""
-        rank, ranks = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        batches = Batches(len(samples), self.batch_size, distributed.rank(), distributed.size(), seed)
+        # On resuming, workers start to cut batches before Lightning tells the sampler the epoch.
+        batches.set_epoch(self.trainer.fit_loop.epoch_progress.current.processed if self.trainer else 0)
         return DataLoader(
             samples,
             batch_size=None,
-            sampler=Batches(len(samples), self.batch_size, rank, ranks, seed),
+            sampler=batches,
             collate_fn=_as_cut,
             num_workers=self.num_workers,
             persistent_workers=self.num_workers > 0,

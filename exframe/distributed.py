@@ -1,0 +1,90 @@
+"""Working as one of several processes. With a single process every function is a plain call."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from lightning.fabric import Fabric
+from lightning.fabric.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+
+from exframe.errors import ExframeError
+
+T = TypeVar("T")
+_STARTED_BY_TRAINER = ("spawn", "fork", "notebook")
+
+
+def rank() -> int:
+    """This process's number."""
+    return dist.get_rank() if dist.is_initialized() else 0
+
+
+def size() -> int:
+    """How many processes there are."""
+    return dist.get_world_size() if dist.is_initialized() else 1
+
+
+def hardware(trainer: Mapping[str, Any]) -> dict[str, Any]:
+    """The Trainer's `accelerator`, `devices` and `num_nodes`, with what `torchrun` or SLURM started filled in."""
+    accelerator, devices = trainer.get("accelerator", "auto"), trainer.get("devices", "auto")
+    nodes = trainer.get("num_nodes", 1)
+    if accelerator == "auto":
+        # Never Apple's MPS unasked: it has no float64, which the tails need.
+        accelerator = "cuda" if torch.cuda.is_available() else "cpu"
+    if devices == "auto" and TorchElasticEnvironment.detect():
+        devices = int(os.environ["LOCAL_WORLD_SIZE"])
+        nodes = int(os.environ["WORLD_SIZE"]) // devices
+    elif devices == "auto" and SLURMEnvironment.detect():
+        nodes = int(os.environ.get("SLURM_NNODES", 1))
+        devices = int(os.environ["SLURM_NTASKS"]) // nodes
+    return {"accelerator": accelerator, "devices": devices, "num_nodes": nodes}
+
+
+def launch(trainer: Mapping[str, Any]) -> torch.device:
+    """Start or join the processes that the Trainer settings ask for, and return this one's device.
+
+    It happens before anything is read or written, so that the ranks can agree on folders and on errors.
+    """
+    try:
+        fabric = Fabric(**hardware(trainer))
+    except (RuntimeError, ValueError, TypeError) as error:
+        reason = " ".join(str(error).split())
+        raise ExframeError(f"trainer.accelerator and trainer.devices do not fit this machine: {reason}") from error
+    launcher = fabric.strategy.launcher
+    left_to_trainer = any(word in str(trainer.get("strategy")).lower() for word in _STARTED_BY_TRAINER)
+    if launcher and not launcher.is_interactive_compatible and not left_to_trainer and not dist.is_initialized():
+        fabric.launch()
+    return fabric.device
+
+
+def on_first(action: Callable[[], T]) -> T:
+    """Run `action` on rank 0 alone. Every rank gets its result, or its `ExframeError`."""
+    if size() == 1:
+        return action()
+    outcome: list[Any] = [None, None]
+    if rank() == 0:
+        try:
+            outcome[0] = action()
+        except ExframeError as error:
+            outcome[1] = str(error)
+    dist.broadcast_object_list(outcome)
+    if outcome[1] is not None:
+        raise ExframeError(outcome[1])
+    return outcome[0]
+
+
+def gather(value: T) -> list[T]:
+    """Every rank's value, in the order of the ranks."""
+    if size() == 1:
+        return [value]
+    values: list[Any] = [None] * size()
+    dist.all_gather_object(values, value)
+    return values
+
+
+def total(values: torch.Tensor) -> torch.Tensor:
+    """The sum over ranks, in place."""
+    if size() > 1:
+        dist.all_reduce(values)
+    return values
