@@ -1,0 +1,16 @@
+"""`exframe compare`."""
+
+from collections.abc import Sequence
+
+from exframe.commands import flags
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser = flags.config_parser("compare")
+    parser.add_argument("--out", metavar="DIR", help="the folder; an interrupted comparison in it goes on")
+    given, overrides = flags.split(parser, arguments)
+    configs = flags.configs(given, overrides)
+
+    from exframe.workflows.comparing import compare
+
+    compare(configs, given.out, overrides=overrides)

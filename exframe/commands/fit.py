@@ -1,0 +1,17 @@
+"""`exframe fit`."""
+
+from collections.abc import Sequence
+
+from exframe.commands import flags
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser = flags.config_parser("fit")
+    parser.add_argument("--out", metavar="RUN", help="the run folder; by default a new one under runs/")
+    parser.add_argument("--resume", action="store_true", help="go on from the run's last checkpoint, if it has one")
+    given, overrides = flags.split(parser, arguments)
+    configs = [] if given.resume and given.out and not given.config else flags.configs(given, overrides)
+
+    from exframe.workflows.fitting import fit
+
+    fit(configs, given.out, overrides=overrides, resume=given.resume)

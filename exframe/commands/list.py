@@ -1,0 +1,14 @@
+"""`exframe list`."""
+
+from collections.abc import Sequence
+
+from exframe.commands.parser import parser_for
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser_for("list").parse_args(arguments)
+
+    from exframe.workflows import listing
+
+    for kind, names in listing.list().items():
+        print(f"{kind}:", *names, sep="\n  ")

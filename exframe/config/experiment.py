@@ -1,0 +1,226 @@
+"""A checked config, and the objects that it describes."""
+
+import argparse
+import functools
+import logging
+import re
+import sys
+import warnings
+from collections.abc import Iterable, Mapping
+from datetime import timedelta
+from enum import Enum
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from jsonargparse import Namespace
+from lightning import Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instantiate_class
+from lightning.pytorch.plugins import CheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from exframe import distributed, plugins
+from exframe.config.merging import PLUGINS, Config, interpolate, merge
+from exframe.config.sections import Comparison, Scoring, Tracking
+from exframe.config.signatures import check_arguments, check_plugin, entry
+from exframe.data.datamodule import DataModule
+from exframe.data.description import Description
+from exframe.errors import ExframeError, refuse_unknown
+from exframe.model.module import Forecaster
+from exframe.settings import plain
+
+_OWN_SECTIONS: dict[str, type] = {"compare": Comparison, "scoring": Scoring, "wandb": Tracking}
+_KEYS = ("seed_everything", "data", "model", "trainer", "optimizer", "lr_scheduler", *_OWN_SECTIONS)
+_TRAINER_DEFAULTS = {"max_epochs": 100, "logger": False, "num_sanity_val_steps": 0, "gradient_clip_val": 1.0}
+
+
+class Parser(LightningCLI):
+    """LightningCLI's parser for our classes. It checks types and fills in defaults, but runs nothing."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            Forecaster,
+            DataModule,
+            subclass_mode_data=True,
+            save_config_callback=None,
+            trainer_defaults=_TRAINER_DEFAULTS,
+            seed_everything_default=0,
+            parser_kwargs={"exit_on_error": False, "prog": "exframe fit", "description": "Every setting."},
+            run=False,
+            load_from_checkpoint_support=False,
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        for key, section in _OWN_SECTIONS.items():
+            parser.add_class_arguments(section, key, instantiate=False)
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        self.config = Namespace(seed_everything=False)
+
+    def instantiate_classes(self) -> None:
+        """`Experiment` does this, once for each run of a comparison."""
+
+
+@functools.cache
+def parser() -> LightningArgumentParser:
+    """The one parser; making it takes a while."""
+    _quieten_lightning()
+    return Parser().parser
+
+
+@functools.cache
+def _trainer_parser() -> LightningArgumentParser:
+    """Makes the Trainer's callbacks and loggers, without making a model too."""
+    alone = LightningArgumentParser()
+    alone.add_lightning_class_args(Trainer, "trainer")
+    return alone
+
+
+class Experiment:
+    """`settings` is the resolved config with every default, as plain values that repeat the run."""
+
+    def __init__(self, config: Config, overrides: Mapping[str, Any] | None = None) -> None:
+        self.given = interpolate(merge(config, overrides))
+        self.parsed = _parse(parser(), _check(self.given))
+        if self.parsed.seed_everything is True or self.parsed.seed_everything is False:
+            self.parsed.seed_everything = int(torch.seed() % 2**31)
+        self.settings: dict[str, Any] = {key: _dump(self.parsed.get(key)) for key in _KEYS}
+        for place, kind in PLUGINS.items():
+            spec = functools.reduce(dict.__getitem__, place.split("."), self.settings)
+            spec["class_path"] = plugins.name_of(kind, plugins.resolve(kind, spec["class_path"]))
+            spec["init_args"] = spec.get("init_args", {}) | spec.pop("dict_kwargs", {})
+        self.seed: int = self.settings["seed_everything"]
+        if not 0 <= self.seed < 2**32:
+            raise ExframeError(f"seed_everything is {self.seed}. Give a whole number from 0 to {2**32 - 1}.")
+        self.comparison = Comparison(**self.settings["compare"])
+        self.scoring = Scoring(**self.settings["scoring"])
+        self.tracking = Tracking(**self.settings["wandb"])
+
+    def to_yaml(self) -> str:
+        """The text of `config.yaml`."""
+        return yaml.safe_dump(self.settings, sort_keys=False).replace("${", r"\${")
+
+    def datamodule(self) -> DataModule:
+        """A new datamodule."""
+        return plugins.create("datamodule", self.settings["data"])
+
+    def model(self, description: Description) -> Forecaster:
+        """A new, initialised model."""
+        settings = self.settings["model"]
+        parts = {kind: plugins.create(kind, settings[kind]) for kind in ("backbone", "head")}
+        model = Forecaster(**{**settings, **parts}).build(description, self.seed)
+        optimizer, scheduler = self.settings.get("optimizer"), self.settings.get("lr_scheduler")
+        if optimizer:
+            model.optimization = functools.partial(_optimization, optimizer, scheduler)
+        return model
+
+    def trainer(self, folder: Path, callbacks: list[Any], loggers: list[Any], writer: CheckpointIO) -> Trainer:
+        """A new Trainer, with these callbacks and loggers beside the config's."""
+        options = dict(_trainer_parser().instantiate(Namespace(trainer=self.parsed.trainer.clone())).trainer.items())
+        options |= distributed.hardware(options)
+        options["callbacks"] = [*_listed(options["callbacks"]), *callbacks]
+        if options["logger"] is not True:
+            options["logger"] = [*_listed(options["logger"]), *loggers] or False
+        if options["strategy"] in ("auto", "ddp") and distributed.size() > 1:
+            # A generative backbone's noise layers are unused under a parametric head.
+            options["strategy"] = "ddp_find_unused_parameters_true"
+        options["use_distributed_sampler"] = False
+        options["plugins"] = _listed(options["plugins"])
+        if not any(isinstance(plugin, CheckpointIO) for plugin in options["plugins"]):
+            options["plugins"].append(writer)
+        if options["enable_checkpointing"] is False:
+            raise ExframeError("trainer.enable_checkpointing cannot be false: a run is its checkpoints. Remove it.")
+        bar = sys.stdout.isatty() or any(isinstance(callback, ProgressBar) for callback in options["callbacks"])
+        defaults = {"enable_progress_bar": bar, "enable_model_summary": False, "default_root_dir": folder}
+        options |= {key: value for key, value in defaults.items() if options[key] is None}
+        try:
+            return Trainer(**options)
+        except (MisconfigurationException, ValueError) as error:
+            raise ExframeError(f"trainer: {' '.join(str(error).split())}") from error
+
+
+def own_sections(given: dict[str, Any], *keys: str) -> list[Any]:
+    """Some of our own sections, checked, from a config that need have nothing else."""
+    small = LightningArgumentParser(exit_on_error=False)
+    for key in keys:
+        small.add_class_arguments(_OWN_SECTIONS[key], key, instantiate=False)
+    parsed = _parse(small, {key: _check_section(given, key, _OWN_SECTIONS[key]) for key in keys})
+    return [_OWN_SECTIONS[key](**parsed[key].as_dict()) for key in keys]
+
+
+def _parse(parser: LightningArgumentParser, config: dict[str, Any]) -> Namespace:
+    try:
+        return parser.parse_object(config)
+    except argparse.ArgumentError as error:
+        raise ExframeError(_shorten(str(error))) from error
+
+
+def _check_section(given: dict[str, Any], key: str, cls: type) -> dict[str, Any]:
+    section = given.get(key, {})
+    if not isinstance(section, dict):
+        raise ExframeError(f"{key} is '{section}', but it is a section. Put names and values under it.")
+    if key == "wandb" and section:
+        section = {"enabled": True, **section}
+    return check_arguments(cls, section, key)
+
+
+def _check(given: dict[str, Any]) -> dict[str, Any]:
+    refuse_unknown(given, _KEYS, "The config")
+    sections = {"model": Forecaster, "trainer": Trainer, **_OWN_SECTIONS}
+    config = given | {key: _check_section(given, key, cls) for key, cls in sections.items()}
+    if config.get("lr_scheduler") and not config.get("optimizer"):
+        raise ExframeError("lr_scheduler needs an optimizer beside it, such as optimizer: torch.optim.AdamW.")
+    config["data"] = _for_parser("datamodule", config.get("data"), "data")
+    model, heads = config["model"], _listed(config["compare"].get("heads"))
+    if "head" not in model and heads:
+        model["head"] = entry(heads[-1], "compare.heads")[0]
+    model["backbone"] = _for_parser("backbone", model.get("backbone", "MLP"), "model.backbone")
+    model["head"] = _for_parser("head", model.get("head"), "model.head")
+    return config
+
+
+def _for_parser(kind: str, spec: Any, place: str) -> dict[str, Any]:
+    """jsonargparse cannot follow every way of handing `**kwargs` on. It checks those `dict_kwargs` that it can."""
+    spec = check_plugin(kind, spec, place)
+    return {"class_path": spec["class_path"], "dict_kwargs": spec["init_args"]}
+
+
+def _dump(value: Any) -> Any:
+    if isinstance(value, Namespace | dict):
+        return {key: _dump(item) for key, item in (value if isinstance(value, dict) else vars(value)).items()}
+    if isinstance(value, list | tuple):
+        return [_dump(item) for item in value]
+    if isinstance(value, Enum):
+        return value.value
+    return str(value) if isinstance(value, timedelta) else plain(value)
+
+
+def _shorten(message: str) -> str:
+    """jsonargparse explains a wrong type in a tree of many lines."""
+    keys = re.findall(r'Parser key "([^"]+)"', message)
+    innermost = message.rpartition("Parser key")[2]
+    value = re.search(r"(?:Given|Got) value: (.*)", innermost)
+    types = re.search(r"(?:Subtypes: \[|Expected an? )(.*?)(?:\]$|\. Got)", innermost, re.MULTILINE)
+    if not (keys and value and types):
+        return " ".join(message.split())[:400]
+    wanted = re.sub(r"<class '(?:[\w.]+\.)?(\w+)'>|\b(?:\w+\.)+(?=\w)", lambda m: m[1] or "", types[1])
+    return f"{'.'.join(keys)} cannot be {value[1].strip()}. Give a value of type {wanted.replace('NoneType', 'null')}."
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value] if value else []
+
+
+def _optimization(optimizer: dict[str, Any], scheduler: dict[str, Any] | None, parameters: Iterable[Any]) -> Any:
+    made = instantiate_class(parameters, optimizer)
+    return LightningCLI.configure_optimizers(None, made, scheduler and instantiate_class(made, scheduler))  # type: ignore[arg-type]
+
+
+def _quieten_lightning() -> None:
+    """Drop Lightning's greetings, and its advice on what is deliberate here."""
+    for name in ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for text in ("does not have many workers", "LeafSpec", "sync_dist=True", "smaller than the logging interval"):
+        warnings.filterwarnings("ignore", f".*{text}")

@@ -1,0 +1,151 @@
+"""Stacking configs and overrides into one dict, and resolving `${...}` after all of them."""
+
+import copy
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from exframe import plugins
+from exframe.config.loading import MAX_BYTES, check_size, package_folder, read_config
+from exframe.config.signatures import parameters
+from exframe.errors import ExframeError
+from exframe.settings import Configurable, plain
+
+Layer = str | os.PathLike[str] | Mapping[str, Any]
+Config = Layer | Sequence[Layer]
+
+PLUGINS = {"data": "datamodule", "model.backbone": "backbone", "model.head": "head"}
+_CLASSES = (*PLUGINS, "optimizer", "lr_scheduler", "trainer.logger", "trainer.strategy", "trainer.profiler")
+_SECTIONS = ("model", "trainer", "compare", "scoring", "wandb")
+_CLASS_KEYS = ("class_path", "init_args", "dict_kwargs")
+_REFERENCE = re.compile(r"\$\{([^${}:]+)\}")
+
+OmegaConf.register_resolver("package", lambda name: str(package_folder() / name), replace=True)
+
+
+def layers(config: Config) -> list[Layer]:
+    """One config or several, as a list."""
+    return [config] if isinstance(config, str | os.PathLike | Mapping) else list(config)
+
+
+def merge(config: Config, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Later layers win. Sections and `init_args` merge key by key; a setting's own value is replaced whole."""
+    merged: dict[str, Any] = {}
+    for layer in [*layers(config), overrides or {}]:
+        settings = layer if isinstance(layer, Mapping) else read_config(os.fspath(layer))
+        check_size(settings, "The config")
+        leaves = [leaf for key, value in settings.items() for leaf in _leaves(str(key).strip(), _describe(value))]
+        # A class first, then its arguments, in whatever order a sweep lists them.
+        for key, value in sorted(leaves, key=lambda leaf: not leaf[0].endswith("class_path")):
+            _assign(merged, key, copy.deepcopy(value))
+    return merged
+
+
+def interpolate(config: dict[str, Any]) -> dict[str, Any]:
+    """Resolve every `${...}`."""
+    _check_growth(config)
+    try:
+        resolved: Any = OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        reason = str(error).splitlines()[0]
+        raise ExframeError(f"{error.full_key}: {reason}. Set it in the config, or with a flag.") from error
+    return resolved
+
+
+def _describe(value: Any) -> Any:
+    """Python callers may give a plug-in's class or an instance in the place of its name."""
+    if isinstance(value, type):
+        return plugins.class_path(value)
+    if isinstance(value, Configurable):
+        return {"class_path": plugins.class_path(type(value)), "init_args": plain(value.init_args)}
+    if isinstance(value, Mapping):
+        return {plain(key): _describe(item) for key, item in value.items()}
+    return [_describe(item) for item in value] if isinstance(value, list | tuple) else plain(value)
+
+
+def _leaves(key: str, value: Any) -> list[tuple[str, Any]]:
+    owner, _, last = key.rpartition(".")
+    if key == "wandb" and not isinstance(value, dict):
+        return [("wandb.enabled", value or False)]
+    if isinstance(value, dict) and (key in (*_SECTIONS, *_CLASSES) or (owner in _CLASSES and last == "init_args")):
+        return [leaf for name, item in value.items() for leaf in _leaves(f"{key}.{name}", item)]
+    if value is None and (key in _SECTIONS or last == "init_args"):
+        return []
+    if isinstance(value, str) and key in _CLASSES[:5] and "${" not in value:
+        return [(f"{key}.class_path", value)]
+    for place in _CLASSES:
+        rest = key.removeprefix(f"{place}.")
+        if rest != key and rest.split(".")[0] not in _CLASS_KEYS:
+            return [(f"{place}.init_args.{rest}", value)]
+    return [(key, value)]
+
+
+def _assign(config: dict[str, Any], key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    node = config
+    for depth, name in enumerate(parents, 1):
+        if isinstance(items := node.get(name), list) and items and name == "callbacks":
+            # As in LightningCLI, an argument goes to the callback named last.
+            items[-1] = items[-1] if isinstance(items[-1], dict) else {"class_path": items[-1]}
+            items[-1].setdefault("init_args", {})[last] = value
+            return
+        if not isinstance(node.get(name), dict):
+            named = isinstance(node.get(name), str) and ".".join(parents[:depth]) in _CLASSES
+            node[name] = {"class_path": node[name]} if named else {}
+        node = node[name]
+    if last == "class_path" and node.get(last, value) != value:
+        _change_class(node, PLUGINS.get(".".join(parents)), value)
+    if last.endswith("+"):
+        last = last[:-1]
+        node[last] = _as_list(node.get(last)) + _as_list(value)
+    else:
+        node[last] = value
+
+
+def _change_class(node: dict[str, Any], kind: str | None, name: str) -> None:
+    """Arguments that the new class does not take belonged to the old one."""
+    accepted = parameters(plugins.resolve(kind, name)) if kind else {}
+    node["init_args"] = {key: value for key, value in node.get("init_args", {}).items() if key in accepted}
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]
+
+
+def _check_growth(config: dict[str, Any]) -> None:
+    """References to references multiply, so measure the result before making it."""
+    sizes: dict[tuple[Any, ...], int] = {}
+
+    def measure(path: tuple[Any, ...]) -> int:
+        if path not in sizes:
+            sizes[path] = 0  # OmegaConf reports a cycle.
+            value: Any = config
+            for name in path:
+                value = _children(value).get(name)
+            if isinstance(value, dict | list):
+                sizes[path] = 1 + sum(measure((*path, name)) for name in _children(value))
+            else:
+                targets = [_absolute(path, reference) for reference in _REFERENCE.findall(str(value))]
+                sizes[path] = len(str(value)) + sum(map(measure, targets))
+        return sizes[path]
+
+    try:
+        within = measure(()) <= MAX_BYTES
+    except RecursionError:
+        within = False
+    if not within:
+        raise ExframeError(f"The config's ${{...}} references pass the limit of {MAX_BYTES:,} bytes. Simplify them.")
+
+
+def _children(value: Any) -> dict[Any, Any]:
+    return value if isinstance(value, dict) else dict(enumerate(value)) if isinstance(value, list) else {}
+
+
+def _absolute(origin: tuple[Any, ...], reference: str) -> tuple[Any, ...]:
+    up = len(reference) - len(reference.lstrip("."))
+    names = [int(name) if name.isdigit() else name for name in re.findall(r"[^.\[\]\s]+", reference)]
+    return (*origin[:-up], *names)

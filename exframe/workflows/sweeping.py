@@ -1,0 +1,177 @@
+"""Running a W&B sweep file without an account. Optuna proposes the trials, and each is an `exframe fit` of its own."""
+
+import itertools
+import json
+import logging
+import math
+import os
+import subprocess
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import optuna
+import pandas as pd
+
+from exframe.commands import flags
+from exframe.config.loading import presets, read_config
+from exframe.config.merging import Config, layers, merge
+from exframe.config.search_space import Parameter, grid, read_parameters
+from exframe.errors import ExframeError, refuse_unknown
+from exframe.files import write_text
+from exframe.model.checkpoint import BEST, read
+from exframe.model.module import SCORES
+from exframe.workflows import runs
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+_KEYS = "program method metric parameters command run_cap name description project entity early_terminate"
+_METHODS = ("grid", "random", "bayes")
+_RANDOM_START = 5
+
+
+def sweep(
+    file: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    count: int | None = None,
+    config: Config = (),
+    overrides: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """Run a sweep. Writes `trials.csv` and `best.yaml`, and returns the trials, best first.
+
+    Args:
+        file: A sweep file in W&B's format, or the name of a shipped one.
+        out: The folder. Trials that it already holds are kept.
+        count: The number of trials in all. By default the file's `run_cap`, the whole grid, or 20.
+        config: The config to start from, instead of the one in the file's `command`.
+        overrides: Values by dotted key, for every trial.
+    """
+    spec = read_config(os.fspath(file), presets("sweeps"))
+    metric, sign = _check(spec)
+    parameters = read_parameters(spec.get("parameters"))
+    base = _base(spec, config, overrides)
+    count = spec.get("run_cap", None if spec["method"] == "grid" else 20) if count is None else count
+    if count is not None and (not isinstance(count, int) or count < 1):
+        raise ExframeError(f"--count or run_cap is {count}. Give a whole number above 0.")
+    identity = runs.digest([spec["method"], metric, spec["parameters"], base])
+    folder = Path(out or runs.default_folder(file, "sweep", identity))
+    trials = _earlier_trials(folder, identity)
+    combinations = list(itertools.islice(grid(parameters), count)) if spec["method"] == "grid" else None
+    for number in range(len(trials), len(combinations) if combinations else count or 0):
+        draws = {} if combinations else _propose(spec["method"], parameters, trials, metric, sign)
+        values = combinations[number] if combinations else {p.name: p.value(draws[p.name]) for p in parameters}
+        log.info("Trial %d: %s", number + 1, ", ".join(f"{key}={value}" for key, value in values.items()))
+        _record(folder, identity, trials)
+        outcome = _run(merge(base, values), folder / f"trial-{number + 1:03d}")
+        trials.append({"values": values, "draws": draws, **outcome})
+        _record(folder, identity, trials)
+    return _rank(trials, folder, metric, sign)
+
+
+def _check(spec: dict[str, Any]) -> tuple[str, int]:
+    """The metric, and 1 if more of it is better or -1 if less."""
+    refuse_unknown(spec, _KEYS.split(), "The sweep file")
+    if spec.get("method") not in _METHODS:
+        raise ExframeError(f"The sweep's method is {spec.get('method')}. Choose from: {', '.join(_METHODS)}.")
+    if "early_terminate" in spec:
+        log.warning("early_terminate is for W&B's servers. Here each trial stops by model.patience.")
+    metric = spec.get("metric") or {"name": "val_bss"}
+    name = metric.get("name") if isinstance(metric, dict) else metric
+    if not isinstance(metric, dict) or name not in SCORES:
+        raise ExframeError(f"metric.name is {name}, which does not compare heads. Choose from: {', '.join(SCORES)}.")
+    goal = "maximize" if SCORES[name].higher_is_better else "minimize"
+    if metric.get("goal", goal) != goal:
+        raise ExframeError(f"metric.goal is {metric['goal']}, which would pick the worst {name}. Write {goal}.")
+    return name, 1 if goal == "maximize" else -1
+
+
+def _base(spec: dict[str, Any], config: Config, overrides: Mapping[str, Any] | None) -> dict[str, Any]:
+    """What the file's command passes to `fit`. W&B itself stays off unless a flag or the config asks for it."""
+    words = [str(word) for word in spec.get("command") or []]
+    words = (
+        [word for word in words[words.index("fit") + 1 :] if not word.startswith("${args")] if "fit" in words else []
+    )
+    if words[-1:] == ["--config"]:
+        words.pop()
+    given, own = flags.split(flags.config_parser("fit"), words)
+    own.pop("wandb", None)
+    if not (configs := layers(config) or given.config):
+        raise ExframeError(
+            "The sweep names no config. Add --config, or command: [exframe, fit, --config, C, '${args}']."
+        )
+    return merge([*configs, own], overrides)
+
+
+def _earlier_trials(folder: Path, identity: str) -> list[dict[str, Any]]:
+    if not runs.occupied(folder):
+        return []
+    try:
+        stored = json.loads((folder / "sweep.json").read_text(encoding="utf-8"))
+        if stored["format"] > FORMAT:
+            raise ExframeError(f"{folder} is from a newer version. Upgrade exframe.")
+        if stored["identity"] == identity:
+            return stored["trials"]
+    except (OSError, json.JSONDecodeError, KeyError, TypeError):
+        pass
+    raise ExframeError(f"{folder} holds something other than this sweep. Choose another --out.")
+
+
+def _record(folder: Path, identity: str, trials: list[dict[str, Any]]) -> None:
+    write_text(folder / "sweep.json", json.dumps({"format": FORMAT, "identity": identity, "trials": trials}, indent=1))
+
+
+def _propose(
+    method: str, parameters: list[Parameter], trials: list[dict[str, Any]], metric: str, sign: int
+) -> dict[str, Any]:
+    """The next draws. They depend only on the trials so far, so a resumed sweep repeats an unbroken one."""
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    seed, space = len(trials), {parameter.name: parameter.space() for parameter in parameters}
+    bayes = optuna.samplers.TPESampler(seed=seed, n_startup_trials=_RANDOM_START)
+    study = optuna.create_study(
+        direction="maximize", sampler=bayes if method == "bayes" else optuna.samplers.RandomSampler(seed)
+    )
+    for trial in trials:
+        # A failure counts as the worst result, so that the search moves away from it.
+        value = sign * trial.get(metric, math.nan)
+        value = -math.inf if math.isnan(value) else value
+        study.add_trial(optuna.trial.create_trial(params=trial["draws"], distributions=space, value=value))
+    return study.ask(space).params
+
+
+def _run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A process of its own, so that not even running out of memory ends the sweep."""
+    command = [sys.executable, "-m", "exframe", "fit", "--config", json.dumps(config), "--out", str(folder), "--resume"]
+    environment = {"WANDB_RUN_GROUP": folder.parent.name, **os.environ}
+    with folder.with_suffix(".log").open("a+", encoding="utf-8", errors="replace") as output:
+        status = subprocess.call(command, stdout=output, stderr=subprocess.STDOUT, env=environment)
+        output.seek(0)
+        last = (output.read().strip().splitlines() or [""])[-1]
+    if status in (130, 143):
+        raise KeyboardInterrupt
+    if status:
+        reason = last.removeprefix("exframe: ") if status > 0 else f"Killed by signal {-status}."
+        log.warning("  failed: %s", reason)
+        return {"error": reason}
+    validation = read(folder / BEST)["validation"]
+    return {name: validation[name] for name in SCORES if name in validation}
+
+
+def _rank(trials: list[dict[str, Any]], folder: Path, metric: str, sign: int) -> pd.DataFrame:
+    rows = [
+        {"trial": number, **{name: trial.get(name, math.nan) for name in SCORES}, **trial["values"]}
+        | {"error": trial.get("error", "")}
+        for number, trial in enumerate(trials, 1)
+    ]
+    table = pd.DataFrame(rows).sort_values(metric, ascending=sign < 0, kind="stable", ignore_index=True)
+    write_text(folder / "trials.csv", table.to_csv(index=False))
+    if table[metric].isna().all():
+        reason = table["error"][0] or f"{metric} needs events in the validation part."
+        raise ExframeError(f"No trial gave a {metric}; see {folder / 'trials.csv'}. The first: {reason}")
+    best = folder / f"trial-{table['trial'][0]:03d}"
+    write_text(folder / "best.yaml", (best / runs.CONFIG).read_text(encoding="utf-8").partition("\n")[2])
+    print(table.assign(error=table["error"].str[:40]).to_string(index=False, float_format="{:.4g}".format, na_rep=""))
+    print(f"Best by {metric}: {best}. Its config is {folder / 'best.yaml'}.")
+    return table

@@ -1,0 +1,105 @@
+"""Logging to Weights & Biases, in such a way that its failure never costs a run."""
+
+import logging
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+from lightning.pytorch.loggers import Logger
+
+from exframe import distributed
+from exframe.config.sections import Tracking
+
+log = logging.getLogger(__name__)
+
+
+class Tracker(Logger):
+    """One W&B run, on rank 0, for the length of a `with` block. When W&B is off or has failed it does nothing."""
+
+    def __init__(
+        self, tracking: Tracking, config: Mapping[str, Any], folder: Path, name: str, group: str | None = None
+    ) -> None:
+        super().__init__()
+        self.tracking, self.config, self.folder = tracking, config, folder
+        self.run_name, self.group = name, tracking.group or group
+        self.run: Any = None
+
+    @property
+    def name(self) -> str:
+        return "wandb"
+
+    @property
+    def version(self) -> str:
+        return self.run_name
+
+    def __enter__(self) -> Self:
+        if self.tracking.enabled and distributed.rank() == 0:
+            with self._guarded():
+                self.run = self._start()
+        return self
+
+    def __exit__(self, kind: type | None, *_: object) -> None:
+        if self.run:
+            with self._guarded():
+                self.run.finish(exit_code=int(kind is not None))
+        self.run = None
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """The whole config is logged at the start."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        if self.run:
+            with self._guarded():
+                self.run.log({**metrics, "step": step})
+
+    def log_model(self, path: Path, validation: Mapping[str, float]) -> None:
+        """The checkpoint as an artifact. Its scores are logged last, so that a sweep ranks the epoch that was kept."""
+        if self.run:
+            with self._guarded():
+                self.run.log({name: value for name, value in validation.items() if name.startswith("val_")})
+                name = re.sub(r"[^\w.-]", "-", f"model-{self.run.id}", flags=re.ASCII)
+                self.run.log_artifact(str(path), name=name, type="model")
+
+    def log_scores(self, part: str, scores: pd.DataFrame, folder: Path) -> None:
+        """The score table, and the report in `folder` with its figures."""
+        if self.run:
+            with self._guarded():
+                import wandb
+
+                figures = {f"{part}/{path.stem}": wandb.Image(str(path)) for path in folder.glob("figures/*.png")}
+                table = wandb.Table(dataframe=scores.astype(object).where(scores.notna(), None))
+                self.run.log({f"{part}/scores": table, **figures})
+
+    def _start(self) -> Any:
+        import wandb
+
+        tracking = self.tracking
+        mode = tracking.mode or os.environ.get("WANDB_MODE")
+        if mode is None and not wandb.login(timeout=30):
+            log.warning("W&B has no login, so this run is logged offline. Upload it later with wandb sync.")
+            mode = "offline"
+        return wandb.init(
+            project=tracking.project or os.environ.get("WANDB_PROJECT", "exframe"),
+            entity=tracking.entity,
+            group=self.group,
+            tags=tracking.tags or None,
+            name=self.run_name,
+            mode=mode,  # type: ignore[arg-type]
+            config=dict(self.config),
+            reinit="create_new",
+        )
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            log.warning("W&B failed (%s). The run goes on without it, and its files go to %s.", error, self.folder)
+            self.run = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "run": None}

@@ -1,0 +1,100 @@
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import synthetic
+import torch
+from sklearn.metrics import brier_score_loss
+
+import exframe
+from exframe import ExframeError
+from exframe.model.checkpoint import Checkpoint
+from exframe.workflows import scoring
+
+CONFIG = [synthetic.config(epochs=5), {"compare": {"heads": ["BCEHead", "NormalHead"], "seeds": 2}}]
+
+
+@pytest.fixture(scope="module")
+def comparison(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("comparison")
+    return folder, exframe.compare(CONFIG, folder)
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    monkeypatch.setattr(scoring, "write_report", lambda *args, **options: None)
+
+
+def brier(scores, model):
+    rows = scores.query("model == @model and metric == 'brier' and threshold == 14 and lead == 1")
+    return rows["value"].item()
+
+
+def by_hand(*folders):
+    """Each run's probabilities of reaching 14 at 1 h, and the outcomes."""
+    batch = next(synthetic.Synthetic().samples("test").batches(10_000))
+    known = batch["target"][:, 0, 0].isfinite()
+    with torch.no_grad():
+        chances = [Checkpoint.load(f).model(batch).exceedance(batch["threshold"])[known, 0, 0, 0] for f in folders]
+    return np.array([chance.numpy() for chance in chances]), (batch["target"][known, 0, 0] >= 14).numpy()
+
+
+def test_the_direct_head_gets_a_model_for_each_threshold_and_seeds_are_averaged(comparison):
+    folder, scores = comparison
+    assert list(scores["model"].unique()) == ["BCEHead", "NormalHead", "climatology", "persistence"]
+    assert len(list(folder.glob("BCEHead/*/model.ckpt"))) == 4
+    for name, pattern in (("BCEHead", "BCEHead/*-event-0"), ("NormalHead", "NormalHead/*")):
+        chances, event = by_hand(*folder.glob(pattern))
+        assert not np.allclose(*chances)
+        assert brier(scores, name) == pytest.approx(np.mean([brier_score_loss(event, p) for p in chances]), rel=1e-5)
+    assert brier(scores, "NormalHead") < brier(scores, "persistence") < brier(scores, "climatology")
+    assert len(pd.read_csv(folder / "differences.csv"))
+    assert "NormalHead" in (folder / "report.html").read_text()
+
+
+def test_an_interrupted_comparison_trains_only_what_is_missing(comparison, tmp_path, no_report):
+    folder = shutil.copytree(comparison[0], tmp_path / "copy")
+    shutil.rmtree(folder / "NormalHead/seed-1")
+    written = {path: path.stat().st_mtime_ns for path in folder.rglob("*.ckpt")}
+    pd.testing.assert_frame_equal(exframe.compare(CONFIG, folder), comparison[1])
+    assert written == {path: path.stat().st_mtime_ns for path in written}
+    with pytest.raises(ExframeError, match="made with data.init_args.days: 61, not 70"):
+        exframe.compare(CONFIG, folder, overrides={"data.days": 70})
+
+
+def test_seeds_can_be_scored_as_one_averaged_forecast(comparison, tmp_path, no_report):
+    folder = shutil.copytree(comparison[0], tmp_path / "copy")
+    scores = exframe.compare(CONFIG, folder, overrides={"compare.average_seeds": True})
+    chances, event = by_hand(*folder.glob("NormalHead/*"))
+    assert brier(scores, "NormalHead") == pytest.approx(brier_score_loss(event, chances.mean(0)), rel=1e-5)
+
+
+def test_one_direct_model_can_serve_all_thresholds_on_its_own_backbone(tmp_path, no_report):
+    backbone = {"class_path": "MLP", "init_args": {"hidden": [3]}}
+    head = {"class_path": "BCEHead", "init_args": {"shared": True}, "name": "one/all", "backbone": backbone}
+    scores = exframe.compare([synthetic.config(), {"compare": {"heads": [head], "baselines": []}}], tmp_path)
+    assert set(scores["model"]) == {"one/all"}
+    (path,) = tmp_path.rglob("model.ckpt")
+    assert Checkpoint.load(path).model.backbone.init_args.items() >= {"hidden": [3], "dropout": 0.1}.items()
+
+
+def test_testing_a_run_uses_its_stored_thresholds_and_cutoffs(comparison, tmp_path, no_report, monkeypatch):
+    run = comparison[0] / "NormalHead/seed-0"
+    (chance,), event = by_hand(run)
+    monkeypatch.setattr(synthetic.Synthetic, "describe", None)
+    scores = exframe.test(run, tmp_path)
+    warned = chance >= Checkpoint.load(run).tuned["cutoffs"]["csi"][0, 0]
+    found = scores.query("metric == 'csi' and threshold == 14 and lead == 1")["value"].item()
+    assert found == pytest.approx((warned & event).sum() / (warned | event).sum())
+    assert (
+        (tmp_path / "scores.csv").read_text().startswith("model,threshold,tail,lead,metric,value,low,high,cases,events")
+    )
+
+
+def test_the_scores_logged_in_training_are_those_of_verification(comparison, tmp_path, no_report, monkeypatch):
+    monkeypatch.setattr(synthetic.Synthetic, "test_sets", lambda self: ("val",))
+    run = comparison[0] / "NormalHead/seed-0"
+    rows = exframe.test(run, tmp_path).query("metric == 'brier'")
+    logged = Checkpoint.load(run).validation["val_brier"]
+    assert logged == pytest.approx(np.average(rows["value"], weights=rows["cases"].astype(float)), rel=1e-5)
