@@ -15,6 +15,7 @@ model:
   head: MixedLogNormalHead
   learning_rate: 0.001
   weight_decay: 0.0
+  averaging: 0.0
   patience: 15
 trainer:
   max_epochs: 100

@@ -15,6 +15,7 @@ model:
   head: MRiceHead
   learning_rate: 0.001
   weight_decay: 0.0
+  averaging: 0.0
   patience: 20
 trainer:
   max_epochs: 100

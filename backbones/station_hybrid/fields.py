@@ -12,8 +12,7 @@ from exframe.errors import ExframeError, suggest
 from .layers import ContextEncoder, Recurrent
 
 _CONTEXT = 16
-_SURFACE_FILTERS = 8
-_VOLUME_FILTERS = 6
+_FILTERS = 6
 
 
 class FieldBranch(nn.Module):
@@ -59,14 +58,14 @@ def field_branches(
 def _surface(item: Input) -> tuple[nn.Module, int]:
     """Kernel 2 and stride 1, then means over 2 by 2 cells; and the number of features."""
     kernel = min(2, item.size("x"))
-    convolution = nn.Conv2d(item.size("channel"), _SURFACE_FILTERS, kernel)
+    convolution = nn.Conv2d(item.size("channel"), _FILTERS, kernel)
     cells = max(1, item.size("x") // 2) ** 2
-    return nn.Sequential(convolution, nn.SiLU(), nn.AvgPool2d(kernel)), _SURFACE_FILTERS * cells
+    return nn.Sequential(convolution, nn.SiLU(), nn.AvgPool2d(kernel)), _FILTERS * cells
 
 
 def _volume(item: Input) -> tuple[nn.Module, int]:
     """Kernel 2 and stride 2. Odd sides are padded, since their last level, row and column would otherwise be unseen."""
     sides = item.shape[2:]
     padding = (sides[0] % 2, sides[1] % 2, sides[2] % 2)
-    convolution = nn.Conv3d(item.size("channel"), _VOLUME_FILTERS, 2, stride=2, padding=padding)
-    return nn.Sequential(convolution, nn.SiLU()), _VOLUME_FILTERS * math.prod((side + 1) // 2 for side in sides)
+    convolution = nn.Conv3d(item.size("channel"), _FILTERS, 2, stride=2, padding=padding)
+    return nn.Sequential(convolution, nn.SiLU()), _FILTERS * math.prod((side + 1) // 2 for side in sides)

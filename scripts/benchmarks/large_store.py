@@ -1,0 +1,127 @@
+"""Training from a store of weather-model patches, against a bare PyTorch loop over ready batches.
+
+The stores have the shapes of the `meteonet-wind` preset and 278 stations, and are planned by the real code, but are
+filled with random numbers. Before each round the store is dropped from the page cache, so every patch comes from
+the disk, as it would from a store larger than memory. They go under the temporary folder (TMPDIR), which should be
+on a disk with 11 GB free, and are deleted afterwards.
+"""
+
+import copy
+import functools
+import os
+import statistics
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+from lightning import Callback
+from simulators.meteonet import HOURLY, PRESSURES, SPARSE
+
+import exframe
+from benchmarks import peak_gigabytes
+from exframe.data.drafts import Draft
+from exframe.datamodules.stations.gridded import cutting
+
+STATIONS, BATCH, STEPS, ROUNDS = 278, 512, 15, 4
+DAY_BYTES = STATIONS * 4 * (24 * 5 * 11 * 11 + 16 * 4 * 7 * 5 * 5)
+
+
+class Race(Callback):
+    """Times a bare loop before each epoch, then the epoch's steps, on the wall clock and in CPU time."""
+
+    rounds: list[np.ndarray] = []
+
+    def on_fit_start(self, trainer: Any, model: Any) -> None:
+        self.samples = trainer.datamodule.samples("train")
+        self.ready = [self.samples[np.arange(start, start + BATCH)] for start in range(0, 3 * BATCH, BATCH)]
+        self.backbone, self.head = copy.deepcopy((model.backbone, model.head))
+        self.optimizer = torch.optim.Adam([*self.backbone.parameters(), *self.head.parameters()])
+
+    def on_train_epoch_start(self, trainer: Any, model: Any) -> None:
+        start = _clocks()
+        for step in range(STEPS):
+            batch = self.ready[step % len(self.ready)]
+            self.optimizer.zero_grad()
+            self.head.loss(self.backbone(batch), batch).backward()
+            self.optimizer.step()
+        self.bare = _clocks() - start
+        for lookup in self.samples.lookups if hasattr(os, "posix_fadvise") else ():
+            with (lookup.store.path / "patches.npy").open("rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        self.start = _clocks()
+
+    def on_train_batch_end(self, trainer: Any, model: Any, outputs: Any, batch: Any, index: int) -> None:
+        if index == STEPS - 1:
+            self.rounds.append(np.stack([self.bare, _clocks() - self.start]))
+
+
+def run(gigabytes: Sequence[float] = (1, 10)) -> Iterator[tuple[str, str, str]]:
+    for size in gigabytes:
+        Race.rounds.clear()
+        with tempfile.TemporaryDirectory() as folder, mock.patch.object(cutting, "_cut", _random_patches):
+            exframe.fit(_config(Path(folder), int(np.ceil(size * 1e9 / DAY_BYTES))), Path(folder, "run"))
+            stored = sum(path.stat().st_size for path in Path(folder).rglob("patches.npy")) / 1e9
+        # The first round warms up.
+        bare, fit = np.swapaxes(Race.rounds[1:], 0, 1)
+        wall, cpu = np.median(bare / fit, axis=0)
+        speeds = [STEPS * BATCH / statistics.median(seconds[:, 0]) for seconds in (fit, bare)]
+        measured = f"{wall:.2f} ({speeds[0]:,.0f} to {speeds[1]:,.0f} samples a second; {cpu:.2f} in CPU time)"
+        yield f"speed of fit over the bare loop's, store of {stored:.1f} GB", measured, "at least 0.85"
+        yield f"peak memory, store of {stored:.1f} GB", f"{peak_gigabytes():.2f} GB", "under 3 GB"
+
+
+def _config(folder: Path, days: int) -> dict[str, Any]:
+    random = np.random.default_rng(0)
+    hours = pd.date_range("2016-01-01", periods=24 * days, freq="h")
+    count = STATIONS * len(hours)
+    table = {
+        "station": np.arange(STATIONS).repeat(len(hours)),
+        "time": np.tile(hours, STATIONS),
+        "lat": random.uniform(42, 46, STATIONS).repeat(len(hours)),
+        "lon": random.uniform(2, 9, STATIONS).repeat(len(hours)),
+        "wind_speed": random.gamma(4, 1, count).round(2),
+        "wind_direction": random.uniform(0, 360, count),
+        "temperature": random.normal(285, 5, count),
+    }
+    pd.DataFrame(table).to_parquet(folder / "observations.parquet")
+    forecasts = {}
+    for name, variables, steps, levels, patch in (("arome", 5, HOURLY, [0], 11), ("arpege", 4, SPARSE, PRESSURES, 5)):
+        # Only the coordinates of these files are read.
+        coords = {"time": hours[::24], "step": pd.to_timedelta(steps, "h"), "level": levels}
+        field = xr.DataArray(np.float32(0), {**coords, "lat": [41.0, 47.0], "lon": [1.0, 10.0]})
+        xr.Dataset({f"field{number}": field for number in range(variables)}).to_netcdf(folder / f"{name}.nc")
+        forecasts[name] = {"files": str(folder / f"{name}.nc"), "patch": patch, "delay": 0}
+    data = {"observations": str(folder / "observations.parquet"), "target": "wind_speed", "forecasts": forecasts}
+    data |= {"split": {"days": [0.85, 0.1, 0.05]}, "cache": str(folder / "cache"), "batch_size": BATCH}
+    trainer = {"max_epochs": ROUNDS + 1, "limit_train_batches": STEPS, "limit_val_batches": 1}
+    trainer |= {"callbacks": [{"class_path": f"{__name__}.Race"}], "enable_progress_bar": False}
+    return {
+        "data": {"class_path": "Stations", "init_args": data},
+        "model": {"backbone": "StationHybrid", "head": "MRiceHead", "patience": None},
+        "trainer": trainer,
+    }
+
+
+def _random_patches(draft: Draft, task: Any, layout: Any, **_: Any) -> dict[str, Any]:
+    """Stands in for reading a task's runs."""
+    fields, shape = sum(len(run.steps) for run in task.runs), draft.read("patches").shape[1:]
+    draft.write("patches", task.field * STATIONS, _noise((fields * STATIONS, *shape)))
+    draft.write("present", task.field, np.ones((fields, STATIONS), dtype=bool))
+    draft.write("moments", task.field, np.broadcast_to(np.reshape([1, 0, 1], (3, 1, 1)), (fields, 3, *shape[:2])))
+    return {"edge": [], "holes": 0, "changes": np.zeros((2, len(layout.variables)))}
+
+
+@functools.lru_cache(1)
+def _noise(shape: tuple[int, ...]) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal(shape, dtype=np.float32)
+
+
+def _clocks() -> np.ndarray:
+    return np.array([time.perf_counter(), time.process_time()])
