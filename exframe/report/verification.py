@@ -150,7 +150,7 @@ def _tables(page: Page, view: View) -> None:
     scores = view.evaluation.scores
     page.section("Scores")
     main = summary(scores, view.cases, _METRICS)
-    page.table(main, "The main scores. scores.csv has them all, with intervals.", folded=len(main) > 24)
+    page.table(main, "The main scores. The CSV file has them all, with intervals.", folded=len(main) > 24)
     warnings = summary(scores, view.cases, _WARNINGS).drop(columns="Brier skill")
     page.table(warnings, "What the tuned warnings did", folded=True)
     whole = select(scores, threshold=None, tail=None)

@@ -4,7 +4,7 @@ Both work on each day's sums over all stations, so their cost does not grow with
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -65,13 +65,13 @@ class Bootstrap:
     def __init__(self, size: int, length: int, resamples: int, seed: int) -> None:
         self.size, self.length = size, length
         self.possible = resamples > 0 and size >= max(FEWEST_DAYS, FEWEST_BLOCKS * length)
-        self._draws = np.zeros((resamples if self.possible else 0, size))
+        self._draws = np.zeros((0, size))
         if not self.possible:
             return
-        rng = np.random.default_rng(seed)
-        for row in self._draws:
-            days = rng.integers(size, size=(math.ceil(size / length), 1)) + np.arange(length)
-            row[:] = np.bincount(days.ravel()[:size] % size, minlength=size)
+        starts = np.random.default_rng(seed).integers(size, size=(resamples, math.ceil(size / length), 1))
+        days = (starts + np.arange(length)).reshape(resamples, -1)[:, :size] % size
+        days += size * np.arange(resamples)[:, None]
+        self._draws = np.bincount(days.ravel(), minlength=days.size).reshape(days.shape).astype(np.float64)
         # A variance from few blocks is too small and itself uncertain. Student's t allows for that.
         self._freedom = (size - length) * 3 * length / (2 * length**2 + 1)
         self._inflation = size / (size - length)
@@ -85,10 +85,14 @@ class Bootstrap:
         drawn = np.where(finite, np.where(finite, daily, 0) @ self._draws.T, np.nan)
         return dict(zip(sums, np.hstack([total, drawn]), strict=True))
 
-    def intervals(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def intervals(self, scores: np.ndarray, means: Sequence[bool] = ()) -> tuple[np.ndarray, np.ndarray]:
         """The percentile interval, stretched for few blocks, of each row that `totals` led to.
 
         There is none for a score that is undefined in more than a tenth of the resamples.
+
+        `means` marks the rows that are plain means. If a few days dominate a mean, a sample that lacks them has both
+        a smaller mean and a smaller spread. To second order (Hall 1992) the interval's long side then falls short by
+        the difference between its two sides, which is added.
         """
         value = scores[:, 0]
         if not self.possible:
@@ -98,7 +102,10 @@ class Bootstrap:
         centre = np.where(np.isfinite(value) & (defined >= 0.9 * drawn.shape[1]), value, np.nan)
         outside, rows = (defined * (1 - LEVEL) / 2).astype(int), np.arange(len(value))
         low, high = drawn[rows, outside] - centre, drawn[rows, defined - 1 - outside] - centre
-        return centre + self._stretch * np.minimum(low, 0), centre + self._stretch * np.maximum(high, 0)
+        down, up = np.maximum(-low, 0), np.maximum(high, 0)
+        skew = np.where(means, up - down, 0) if len(means) else 0
+        down, up = down + np.maximum(-skew, 0), up + np.maximum(skew, 0)
+        return centre - self._stretch * down, centre + self._stretch * up
 
     def diebold_mariano(self, difference: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
         """The statistic and two-sided p-value for a mean loss difference, from its daily sums and their weights.

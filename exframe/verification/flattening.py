@@ -45,6 +45,8 @@ def flatten(data: xr.Dataset, names: Sequence[str], path: str, observed: str | N
         member = str(spare[0])
     if member in labels.variables and labels[member].ndim < 2 and (member not in sizes or sizes[member] == 1):
         keys["member"], member = labels[member].variable, None
+    if varying := [name for name, key in keys.items() if member in key.dims]:
+        raise ExframeError(f"{path}: the {varying[0]} differs between members. Give all members of a case one.")
     if member in sizes:
         sizes.pop(member)
     # Time comes first, so that rows without dates are still in the order of their weather.

@@ -1,6 +1,6 @@
 """Scores of an event's probability. Each is a function of sums over cases, so days can be resampled cheaply."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ from exframe.verification.contingency import DESCRIPTIVE, WARNING_SCORE, ratio, 
 from exframe.verification.ranking import Counts, place, placements, present, recalibrated
 
 Sums = dict[str, np.ndarray]
+# Temporaries of this many pairs stay in the cache.
+_BLOCK = 32_768
 
 
 class Grouping(NamedTuple):
@@ -46,14 +48,25 @@ def surprises(probability: np.ndarray, event: np.ndarray) -> np.ndarray:
 
 def brier(probability: ArrayLike, event: ArrayLike, weight: ArrayLike | None = None) -> float:
     """The Brier score of the pairs without a NaN."""
-    values, happened, weights = present(probability, event, weight)
-    return float(np.average(squared_errors(values, happened), weights=weights)) if len(values) else np.nan
+    return _average(squared_errors, *present(probability, event, weight))
 
 
 def log_score(probability: ArrayLike, event: ArrayLike, weight: ArrayLike | None = None) -> float:
     """The log score, in nats, of the pairs without a NaN."""
-    values, happened, weights = present(probability, event, weight)
-    return float(np.average(surprises(values, happened), weights=weights)) if len(values) else np.nan
+    return _average(surprises, *present(probability, event, weight))
+
+
+def _average(
+    loss: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    values: np.ndarray,
+    event: np.ndarray,
+    weight: np.ndarray | None,
+) -> float:
+    total = 0.0
+    for rows in (slice(start, start + _BLOCK) for start in range(0, len(values), _BLOCK)):
+        losses = loss(values[rows], event[rows])
+        total += losses.sum() if weight is None else losses @ weight[rows]
+    return float(ratio(total, len(values) if weight is None else weight.sum()))
 
 
 def mean_sums(probability: np.ndarray, event: np.ndarray, groups: Grouping) -> Sums:

@@ -88,10 +88,18 @@ def records_of(frame: pd.DataFrame, source: str, probability: bool = False) -> R
         observed_units=units.get(OBSERVED, ""),
         notes=list(frame.attrs.get("notes", [])),
     )
-    if "threshold" in frame and probability:
-        if len(names) > 1:
+    if "threshold" in frame or "tail" in frame:
+        if not probability:
+            # A table of probabilities repeats its other values for each event.
+            member = frame["member"].to_numpy() if "member" in frame else None
+            event = numbered(*(frame[name].to_numpy() for name in ("threshold", "tail") if name in frame))
+            repeat = numbered(records.site, records.time, records.lead, member)
+            once = np.flatnonzero(event == event[firsts(repeat)][repeat])
+            records, frame = records.take(once), frame.iloc[once]
+        elif len(names) > 1:
             raise ExframeError(f"{source} has a threshold for each row, so give one probability, not {some(names)}.")
-        return _by_event(records, frame)
+        else:
+            return _by_event(records, frame)
     if "member" in frame:
         return _widened(records, numbered(frame["member"].to_numpy()), "member")[0]
     return records
@@ -138,8 +146,9 @@ def _sites(frame: pd.DataFrame) -> tuple[np.ndarray, pd.DataFrame, str]:
 
 
 def _by_event(records: Records, frame: pd.DataFrame) -> Records:
-    limit = frame["threshold"].to_numpy(np.float64)
-    tail = frame["tail"].to_numpy(np.float64) if "tail" in frame else np.full(len(frame), np.nan)
+    if any(name in frame and frame[name].dtype.kind not in "fiu" for name in ("threshold", "tail")):
+        raise ExframeError(f"{records.source}: threshold or tail holds text. Give plain numbers.")
+    limit, tail = frame.reindex(columns=["threshold", "tail"]).to_numpy(np.float64).T
     fixed = np.where(np.isnan(tail), limit, np.nan)
     if np.isnan(limit).all() or np.isnan(np.fmax(fixed, tail)).any():
         raise ExframeError(f"{records.source}: some probabilities have no threshold. Fill that column in every row.")

@@ -72,9 +72,8 @@ class Rows:
             scored = [sample.score(self._bootstrap.totals(sums | sample.shared)) for sums in runs]
             values = np.mean([list(run.values()) for run in scored], axis=0)
             drawn[model] = dict(zip(scored[0], values, strict=True))
-            for metric, value, low, high in zip(
-                scored[0], values[:, 0], *self._bootstrap.intervals(values), strict=True
-            ):
+            ends = self._bootstrap.intervals(values, [name in runs[0] or name == "base_rate" for name in scored[0]])
+            for metric, value, low, high in zip(scored[0], values[:, 0], *ends, strict=True):
                 lowest, highest, _ = scale_of(metric)
                 # In this order, `max` and `min` keep a NaN.
                 self._scores.append((model, *place, metric, value, max(low, lowest), min(high, highest), *size))
@@ -92,7 +91,8 @@ class Rows:
             metrics = [name for name in drawn[a] if name in drawn[b] and name not in ("base_rate", "uncertainty")]
             with np.errstate(invalid="ignore"):
                 gaps = np.array([drawn[a][name] - drawn[b][name] for name in metrics])
-            for metric, gap, low, high in zip(metrics, gaps[:, 0], *self._bootstrap.intervals(gaps), strict=True):
+            ends = self._bootstrap.intervals(gaps, [name in sample.sums[a][0] for name in metrics])
+            for metric, gap, low, high in zip(metrics, gaps[:, 0], *ends, strict=True):
                 direction, better = scale_of(metric).direction, None
                 if direction and few:
                     better = TOO_FEW

@@ -79,7 +79,7 @@ class Sources:
     def _names_in(self, path: Path) -> list[str]:
         """The file's variables or columns, with `member` among them if it has members."""
         if not is_array_file(path):
-            return tables.read_table(path, "FILE", columns=self.columns, reading=self.reading, keep=[]).attrs["columns"]
+            return tables.column_names(path, columns=self.columns, reading=self.reading)
         with opened(path, self.columns) as data:
             member = find_coordinate(data, "member")
             return [*map(str, data.data_vars), *["member"] * (member is not None)]

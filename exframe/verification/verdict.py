@@ -114,12 +114,16 @@ def _ranking(tables: _Tables, key: dict[str, Any], score: str) -> tuple[str, boo
 
 
 def _caveats(tables: _Tables, key: dict[str, Any], leader: str, others: list[str], direction: int) -> str:
-    text, seeds, by_lead = "", select(tables.seeds, **key), select(tables.by_lead, **key)
+    text, by_lead = "", select(tables.by_lead, **key)
+    runs = [select(table, **key) for table in (tables.seeds, tables.scores)]
+
+    def seeds(model: str) -> list[float]:
+        return [direction * value for table in runs for value in select(table, model=model)["value"]]
+
     for other in others:
         if len(leads := select(_between(by_lead, leader, other), better=other)["lead"]):
             text += f" But {other} is better at {listed(f'{lead:g}' for lead in leads)} h."
-        ours, theirs = (direction * select(seeds, model=model)["value"] for model in (leader, other))
-        if ours.min() < theirs.max():
+        if min(seeds(leader)) < max(seeds(other)):
             text += f" The best seed of {other} beats the worst of {leader}."
     return text
 

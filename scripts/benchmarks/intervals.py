@@ -15,8 +15,10 @@ ERRORS = {"a": 0.2, "b": 0.35}
 
 
 def simulate(rng: np.random.Generator, days: int, sites: int, memory: float) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Standard normal observations, and two models' means. Half of the signal's and each error's variance is shared
-    by all sites, and follows an AR(1) process from day to day."""
+    """Standard normal observations, and two models' means.
+
+    Half of the signal's and of each error's variance is shared by all sites, and is AR(1) from day to day.
+    """
 
     def field() -> np.ndarray:
         daily = signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=days + 200))[200:]

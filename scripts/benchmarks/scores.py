@@ -32,7 +32,7 @@ def score(probability: np.ndarray, event: np.ndarray) -> tuple[object, ...]:
 
 def run() -> Iterator[tuple[str, str, str]]:
     what = "Brier, log score, AUC and 8 best cut-offs on 5 million pairs"
-    for base_rate in (0.001, 0.05):
+    for base_rate in (0.001, 0.1):
         large, small = pairs(PAIRS, base_rate), pairs(PAIRS // 10, base_rate)
         runners = partial(score, *large), partial(score, *small), partial(roc_auc_score, large[1], large[0])
         ours, tenth, peer = race(*runners, rounds=3)
