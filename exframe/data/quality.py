@@ -28,7 +28,8 @@ _FILL = 1e19
 _POSSIBLE = {"speed": 150.0, "temperature": 373.15}
 _KINDS = {
     "rain": r"rain|pre?ci?p|snow|regen|neerslag|nieders|pluie|lluvia|^(rr|rh|tp|pr|ppt)\d*$",
-    "bounded": r"^(?!.*(power|energy|_run)).*(wind|gust|speed|wspd|temp|dew|humid)|^(ws|ff|fh|fx|t|td|t2m|2t|tas|tmax|tmin|tx|tn)\d*$",
+    "bounded": r"^(?!.*(power|energy|_run)).*(wind|gust|speed|wspd|temp|dew|humid)"
+    r"|^(ws|ff|fh|fx|t|td|t2m|2t|tas|tmax|tmin|tx|tn)\d*$",
 }
 
 
@@ -133,7 +134,7 @@ class _Column:
 def _spikes(values: np.ndarray, series: Series, bounded: bool) -> np.ndarray:
     """One or two large values that are many times all others of their station's day.
 
-    A variable that is not known to be bounded could be rain. So its day must also be long, steady and never zero.
+    A variable that is not known to be bounded could be rain. So 95 % of its day must also be within a factor 10.
     """
     # The lower floor is above 360, or a north wind among readings of 10 degrees would count.
     floor, ratio, company = (400, 10, 5) if bounded else (500, 20, 12)
@@ -143,13 +144,13 @@ def _spikes(values: np.ndarray, series: Series, bounded: bool) -> np.ndarray:
     starts, lengths = series.days
     high = size > np.repeat(np.fmax.reduceat(size, starts), lengths) / 4
     rest = np.where(high, np.nan, size)
-    largest, smallest = np.fmax.reduceat(rest, starts), np.fmin.reduceat(rest, starts)
+    largest, count = np.fmax.reduceat(rest, starts), np.add.reduceat(~np.isnan(rest), starts, dtype=np.int64)
     lowest_high = np.fmin.reduceat(np.where(high, size, np.nan), starts)
     days = (lowest_high > np.maximum(floor, ratio * largest)) & (largest > 0)
     days &= np.add.reduceat(high, starts, dtype=np.int64) <= 2
-    days &= np.add.reduceat(~np.isnan(rest), starts, dtype=np.int64) >= company
+    days &= count >= company
     if not bounded:
-        days &= 10 * smallest >= largest
+        days &= 20 * np.add.reduceat(10 * rest < np.repeat(largest, lengths), starts, dtype=np.int64) <= count
     return high & np.repeat(days, lengths)
 
 
@@ -166,11 +167,11 @@ def _by_name(setting: str, given: Any, frame: pd.DataFrame, strict: bool) -> dic
         raise ExframeError(f"{setting} is {given!r}. Give it by variable, as {{wind_speed: ...}}.")
     known = list(dict.fromkeys([*frame.columns, *frame.attrs.get("columns", ())]))
     found: dict[str, Any] = {}
-    for pattern in sorted(given or {}, key=lambda pattern: not re.search(r"[*?]", str(pattern))):
+    for pattern, value in sorted((given or {}).items(), key=lambda item: not re.search(r"[*?]", str(item[0]))):
         names = matching(pattern, known)
         if strict and not names:
             raise ExframeError(f"{setting} names '{pattern}', which is no column. {suggest(pattern, known)}")
-        found |= dict.fromkeys(names, given[pattern])
+        found |= dict.fromkeys(names, value)
     return found
 
 

@@ -110,7 +110,8 @@ class _Reports:
     def _shortest(self, step: float) -> float:
         """The step with the fewest digits that fits about as well."""
         misses = self._misses(step, self.anchor)
-        on = misses <= _NEAR * step + _FLOAT32 * self._size()
+        on = misses <= np.minimum(_NEAR * step + _FLOAT32 * self._size(), 0.05 * step)
+        on &= np.abs(self.values - self.anchor) <= _MOST_STEPS * step
         allowed = 3 * misses[on].max() + _FLOAT32 * self._size()[on]
         rounded = (float(f"{step:.{digits}g}") for digits in range(1, 12))
         return next((short for short in rounded if (self._misses(short, self.anchor)[on] <= allowed).all()), step)

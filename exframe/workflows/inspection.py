@@ -19,7 +19,7 @@ MOST_STATIONS = 30
 
 @dataclass(frozen=True, repr=False)
 class Inspection:
-    """The data as a model will meet it. All times are issue times, in UTC.
+    """The data as a model will meet it. Times are in UTC, and those of the parts are issue times.
 
     Attributes:
         datamodule: The name of the class that read it.
@@ -27,7 +27,8 @@ class Inspection:
         parts: `part, first, last, samples`.
         events: `part, event, lead, cases, events`.
         stations: `station, lat, lon, first, last, times, missing, gaps, longest_gap`, and a column for each threshold.
-            A time counts if the target was observed at the first lead; `missing` is the share of the others.
+            A time counts if the target was observed (for forecasts: at the first lead);
+            `missing` is the share of the others.
         step: The commonest distance between issue times.
         notes: What was masked, dropped or looks wrong.
     """
@@ -61,7 +62,7 @@ class Inspection:
         first, last = self.parts["first"].min(), self.parts["last"].max()
         facts = {
             "Data": f"{self.datamodule}, {len(self.stations):,} site(s)",
-            "Period": f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} UTC, mostly every {_span(self.step)}",
+            "Period": f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M} UTC, issued mostly every {_span(self.step)}",
             "Target": f"{target.name}: {target.minimum:.6g} to {target.maximum:.6g}{units} in training, "
             f"{target.zeros / target.count:.1%} zeros",
             "Resolution": resolution if target.resolution else "not rounded",
@@ -97,7 +98,7 @@ class Inspection:
             title += f": the {MOST_STATIONS} of {len(rows):,} that miss the most (--all-stations shows the rest)"
             rows = rows.nlargest(MOST_STATIONS, "missing").sort_index()
         events = self.description.events
-        tails = [events.label(index) for index in np.flatnonzero(~np.isnan(events.tail))]
+        tails = [events.label(index) for index in np.flatnonzero(~np.isnan(events.tail)).tolist()]
         table = _table(title, "station", "first", "last", "missing", "gaps", "longest", *tails)
         for _, row in rows.iterrows():
             gaps = [f"{row['missing']:.1%}", f"{row['gaps']:,}", _span(row["longest_gap"]) if row["gaps"] else ""]

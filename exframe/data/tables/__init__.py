@@ -2,6 +2,6 @@
 
 from exframe.data.tables.names import match, normal_name, variables
 from exframe.data.tables.sites import read_sites
-from exframe.data.tables.table import read_table
+from exframe.data.tables.table import column_names, read_table
 
-__all__ = ["match", "normal_name", "read_sites", "read_table", "variables"]
+__all__ = ["column_names", "match", "normal_name", "read_sites", "read_table", "variables"]

@@ -44,7 +44,8 @@ def read_series(path: Path, namer: Namer) -> Sheet:
     """One row for each station, time, lead and member that has a value."""
     with open_arrays(path) as data:
         roles = {found: ours for role, ours in _ROLES.items() if (found := find_coordinate(data, role))}
-        theirs = [str(name) for name in dict.fromkeys([*data.variables, *data.dims])]
+        named_dims = [dim for dim in data.dims if dim in roles or normal_name(dim) in namer.renamed]
+        theirs = [str(name) for name in dict.fromkeys([*data.variables, *named_dims])]
         ours = namer([name if normal_name(name) in namer.renamed else roles.get(name, name) for name in theirs])
         names = {name: new for name, new in zip(theirs, ours, strict=True) if new}
         keys = [name for name, new in names.items() if new in _ROLES.values() and new not in POSITION]

@@ -46,9 +46,8 @@ def parse_stamps(sheet: Sheet, name: str, reading: Reading) -> tuple[np.ndarray,
         # New files for predict may have ISO dates, whatever the training files had.
         if not fits(text, r"\d{4}-\d\d-\d\d.*").all():
             sheet.refuse(name, np.isnat(times)[rows], f"does not fit reading.time_format '{reading.time_format}'.")
-    spelled = pc.replace_substring_regex(
-        pc.utf8_lower(text), r"^((?:1[7-9]|2[01])\d\d)(\d\d)(\d\d)[t _:]?(\d.*)?$", r"\1-\2-\3 \4"
-    )
+    spelled = pc.replace_substring_regex(pc.utf8_lower(text), r"^(\d{8,})\.0$", r"\1")
+    spelled = pc.replace_substring_regex(spelled, r"^((?:1[7-9]|2[01])\d\d)(\d\d)(\d\d)[t _:]?(\d.*)?$", r"\1-\2-\3 \4")
     parts = pc.extract_regex(pc.utf8_trim_whitespace(spelled), _STAMP)
     sheet.refuse(name, parts.is_null().to_numpy(zero_copy_only=False)[rows], _NOT_A_TIME)
     days = calendar_days(*_year_month_day(sheet, name, parts, rows, reading.day_first))

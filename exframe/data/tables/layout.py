@@ -1,6 +1,7 @@
 """Finding the delimiter, the header and the first row of data, among titles, legends and units."""
 
 import csv
+import functools
 import re
 from collections import Counter
 from collections.abc import Collection
@@ -39,7 +40,7 @@ class Layout:
 def split(line: str, delimiter: str) -> list[str]:
     """One line's fields, without quotes and outer spaces."""
     if delimiter == PADDED:
-        return [word.strip('"') for word in WORD_OR_TIME.findall(line.lstrip("# "))]
+        return [word.strip('"') for word in WORD_OR_TIME.findall(line.lstrip(" ").removeprefix("#"))]
     try:
         fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) if '"' in line else None
     except csv.Error:
@@ -47,6 +48,12 @@ def split(line: str, delimiter: str) -> list[str]:
     return [field.strip() for field in fields or line.split(delimiter)]
 
 
+def is_comment(line: str) -> bool:
+    """Whether a line starts with a # that is no part of a value, as it is in #N/A or a station #12."""
+    return re.match(r'\s*"?#+(\s|$)', line) is not None
+
+
+@functools.lru_cache(4096)
 def is_value(field: str) -> bool:
     """Whether a field looks like a number, a date or a time of day."""
     return _VALUE.fullmatch(field) is not None
@@ -59,9 +66,10 @@ def sniff(name: str, data: bytes, reading: Reading, expected: Collection[str]) -
     given = reading.delimiter or (declared and declared[1])
     for count in _LINES:
         sample = lines[: count + (reading.header_line or 0)]
+        text = "".join(sample)
         found = [
             layout
-            for delimiter in ([given] if given else _DELIMITERS)
+            for delimiter in ([given] if given else [mark for mark in _DELIMITERS if mark in text])
             if (layout := _Sample(sample, delimiter, reading.missing_text).layout({*KNOWN, *expected}, reading))
         ]
         best = max(found, key=lambda layout: layout.known, default=None)
@@ -71,7 +79,7 @@ def sniff(name: str, data: bytes, reading: Reading, expected: Collection[str]) -
     if sum(bool(line.strip()) for line in lines) < 2:
         raise ExframeError(f"{name} has no rows of data. Export or fetch it again.")
     raise ExframeError(
-        f"{name}: found no line of column names with rows of numbers under it. "
+        f"{name}: found no line of column names above the rows of numbers. "
         "Add one, or set reading.header_line and reading.delimiter."
     )
 
@@ -101,7 +109,14 @@ class _Sample:
         else:
             headers = [index for index in self.rows if self._may_be_header(index, known)]
         found = [layout for index in headers if (layout := self._under(index, known))]
-        return max(found, key=self._merit, default=None)
+        best = max(found, key=self._merit, default=None)
+        return None if best and not reading.header_line and self._has_data_above(best.header) else best
+
+    def _has_data_above(self, header: int) -> bool:
+        """Sorting a file can put its header among the rows. Those above it must not pass for a legend."""
+        rows = [row for index, row in self.rows.items() if index < header and not self._comment(index)]
+        whole = [row for row in rows if len(row) == self.width > 2 and not self._words(row)]
+        return sum(2 * sum(is_value(row[at]) for at in self.valued) > max(2, len(self.valued)) for row in whole) > 1
 
     def _merit(self, layout: Layout) -> tuple[int, int, bool, int]:
         """Known names count first. Then come distinct ones, which a row of groups or units lacks."""
@@ -110,7 +125,7 @@ class _Sample:
         return layout.known, words, not self._comment(layout.header), -layout.header
 
     def _comment(self, index: int) -> bool:
-        return self.lines[index].lstrip(' "').startswith("#") and self.rows[index][0].lower() not in self.missing
+        return is_comment(self.lines[index])
 
     def _words(self, row: list[str]) -> int:
         """How many of the columns of values hold a word in this row."""
@@ -119,22 +134,24 @@ class _Sample:
 
     def _may_be_header(self, index: int, known: Collection[str]) -> bool:
         row = self.rows[index]
+        if all(row[1:]):
+            row = [row[0] or "index", *row[1:]]
         named = sum(map(bool, row))
-        wide_enough = _filled(row) >= self.filled - 1 or any(normal_name(name) in STAMPS for name in row)
-        if named < 2 or 2 * named <= self.filled or not wide_enough:
+        if named < 2 or 2 * named <= self.filled or not (words := self._words(row)):
             return False
-        words = self._words(row)
-        return (
-            2 * words > len(self.valued) or words > 1 or (words > 0 and any(normal_name(name) in known for name in row))
-        )
+        if _filled(row) < self.filled - 1 and not any(normal_name(name) in STAMPS for name in row):
+            return False
+        return 2 * words > len(self.valued) or words > 1 or any(normal_name(name) in known for name in row)
 
     def _under(self, header: int, known: Collection[str]) -> Layout | None:
-        names, units = self.rows[header], []
+        names, units = self.rows[header], list[str]()
         for index in [index for index in self.rows if index > header and not self._comment(index)][:4]:
             row = self.rows[index]
             values = sum(is_value(field) and field != "1" for field in row)
-            if values or not self._words(row):
-                if len(row) < 2 or (self.delimiter != PADDED and 2 * len(row) <= _filled(names)):
+            # A first row that is damaged must not pass for a row of units.
+            damaged = not values and re.search(rf"{DATE}|\d{{8}}", self.lines[index])
+            if values or damaged or ("1" in row and not self._words(row)):
+                if not damaged and (len(row) < 2 or (self.delimiter != PADDED and 2 * len(row) <= _filled(names))):
                     return None
                 score = sum(1 + 2 * (name in STAMPS) for name in set(map(normal_name, names)) if name in known)
                 return Layout(self.delimiter, header, index, names, units, score)

@@ -15,22 +15,27 @@ POSITION = ("lat", "lon", "altitude")
 ALIASES = {
     "station": (
         *("station_id", "stationid", "stations_id", "station_code", "station_number", "stn", "stid", "site"),
-        *("site_id", "number_sta", "station_name"),
+        *("site_id", "number_sta", "num_poste", "station_name"),
     ),
     "lat": ("latitude", "station_latitude"),
     "lon": ("longitude", "long", "lng", "station_longitude"),
-    "altitude": ("elevation", "alt", "elev", "station_altitude"),
+    "altitude": ("elevation", "alt", "alti", "elev", "station_altitude"),
     "lead": ("lead_time", "leadtime", "lead_hours", "forecast_hour"),
     "member": ("realization", "ensemble_member"),
 }
 STAMPS = (
     *("time", "datetime", "date_time", "date/time", "timestamp", "time_utc", "time_(utc)", "datetime_utc"),
     *("issue_time", "init_time", "forecast_reference_time", "yyyymmddhh", "yyyymmddhhmm", "mess_datum"),
+    *("aaaammjjhh", "aaaammjj"),
     *("date", "dates", "yyyymmdd", "datum", "fecha"),
 )
 CLOCKS = ("hour", "hh", "hr", "hhmm", "hour_utc", "uur", "heure", "hora", "stunde", "uhrzeit")
-CALENDARS = (("year", "month", "day"), ("yyyy", "mm", "dd"), ("yr", "mo", "dy"))
-TIME_PARTS = frozenset((*STAMPS, *CLOCKS, *(name for names in CALENDARS for name in names), "minute", "valid_time"))
+# These may hold whole times or only times of day.
+MAYBE_CLOCKS = ("time", "time_utc", "time_(utc)", "time_of_day")
+CALENDARS = (("year", "month", "day"), ("yyyy", "mm", "dd"), ("year", "mo", "dy"))
+TIME_PARTS = frozenset(
+    (*STAMPS, *CLOCKS, *MAYBE_CLOCKS, *(name for names in CALENDARS for name in names), "minute", "valid_time")
+)
 KNOWN = frozenset((*KEYS, *POSITION, *TIME_PARTS, *(name for names in ALIASES.values() for name in names)))
 
 
@@ -50,7 +55,9 @@ def _our_names(header: Sequence[str], columns: Mapping[str, str]) -> list[str]:
             renamed[exact.index(name)] = ours
         elif theirs.count(normal_name(name)) == 1:
             renamed[theirs.index(normal_name(name))] = ours
-    names = [renamed.get(index, "" if name in renamed.values() else name) for index, name in enumerate(theirs)]
+    # With `{time: date}`, the file's own time column may hold the hours.
+    displaced = {name: "time_of_day" if name == "time" else "" for name in renamed.values()}
+    names = [renamed.get(index, displaced.get(name, name)) for index, name in enumerate(theirs)]
     for ours, aliases in ALIASES.items():
         free = [names.index(name) for name in aliases if name in names and name not in columns]
         if free and ours not in names:
@@ -65,7 +72,7 @@ class Namer:
     """
 
     def __init__(self, columns: Mapping[str, str], require: Sequence[str], keep: Sequence[str] | None) -> None:
-        self.columns = columns
+        self.columns = {normal_name(ours): str(theirs) for ours, theirs in columns.items()}
         self.patterns = None if keep is None else [*keep, *require]
         self.renamed = {normal_name(name) for name in columns.values()}
         self.expected = {*self.renamed, *map(normal_name, [*require, *(keep or ())])}
@@ -117,5 +124,5 @@ def match(patterns: str | Iterable[str], frame: pd.DataFrame, setting: str) -> l
 
 def variables(frame: pd.DataFrame) -> list[str]:
     """The columns of numbers that are not keys, positions or parts of the date."""
-    others = {*KEYS, *POSITION, *ALIASES["station"], *STAMPS, *CLOCKS, *CALENDARS[0], "minute"}
+    others = {*KEYS, *POSITION, *ALIASES["station"], *STAMPS, *CLOCKS, *MAYBE_CLOCKS, *CALENDARS[0], "minute"}
     return [name for name in frame.columns if name not in others and frame[name].dtype.kind == "f"]

@@ -23,6 +23,8 @@ _NUMBER = {
     ".": rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[, ']\d{{3}})+)(?:\.\d*)?|\.\d+){_EXPONENT}|[-+]?inf(?:inity)?",
     ",": rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[. ']\d{{3}})+)(?:,\d*)?|,\d+){_EXPONENT}|[-+]?inf(?:inity)?",
 }
+# A number with brackets, a sign behind it or a unit: not read, but no text either.
+_DRESSED = r"\([\d.,]+\)|[<>]? ?-?[\d.,]+(?:-| ?[%°]\w?| [a-z/]{1,5})?"
 _EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 
 
@@ -73,6 +75,8 @@ def _cast(column: pa.Array) -> np.ndarray:
 def _plain(column: pa.Array, delimiter: str | None) -> np.ndarray | None:
     """The fast way, for a column that needs no thought."""
     try:
+        # A cast that fails is slow, so a few rows try it first.
+        _cast(column[:1000])
         values = _cast(column)
     except pa.ArrowInvalid:
         return None
@@ -109,7 +113,8 @@ class _Text:
     def is_numeric(self) -> bool:
         """Whether the column is meant to hold numbers: it is empty, or a good part of its cells are numbers."""
         counts = np.bincount(self.rows, minlength=len(self.values))
-        return bool(5 * counts[self.readable["."] | self.readable[","]].sum() >= counts[~self.missing].sum())
+        numeric = self.readable["."] | self.readable[","] | fits(self.values, _DRESSED)
+        return bool(5 * counts[numeric].sum() >= counts[~self.missing].sum())
 
     def marks(self) -> set[str]:
         """The decimal marks that some value cannot do without."""

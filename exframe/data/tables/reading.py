@@ -5,7 +5,7 @@ import dataclasses
 import datetime
 import re
 import zoneinfo
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -66,12 +66,13 @@ def _fault(key: str, value: Any) -> str | None:
         return None if type(value) is int and value > 0 else "a line number, counted from 1"
     if key == "max_unpacked_gb":
         return None if type(value) in (int, float) and value > 0 else "a size in gigabytes"
-    check, remedy = {
+    checks: dict[str, tuple[Callable[[str], object], str]] = {
         "encoding": (codecs.lookup, "an encoding such as utf-8, cp1252 or cp1251"),
         "delimiter": (lambda text: ord(text.encode("ascii")), "one character, or tab or space"),
         "timezone": (zone, "a zone such as Europe/Amsterdam, or an offset such as UTC+01:00"),
         "station_pattern": (re.compile, r"a regular expression such as 'obs_(\d+)'"),
-    }.get(key, (str, "text"))
+    }
+    check, remedy = checks.get(key, (str, "text"))
     try:
         check(value)
     except (LookupError, ValueError, TypeError, AttributeError, OSError, re.error):

@@ -35,9 +35,11 @@ def read_sites(
     Positions come from the table `source` or, without one, from the observations. A station that moves keeps its
     first position, and `attrs["notes"]` says so. Observations without stations are one site, named "site".
     """
-    named = "station" in observations
-    stations = sorted(observations["station"].unique()) if named else ["site"]
-    own = _positions(observations if named else observations.assign(station="site"))
+    if "station" not in observations:
+        observations = observations.assign(station="site")
+    stations = sorted(observations["station"].unique())
+    named = stations not in (["site"], ["station"])
+    own = _positions(observations)
     notes = _moves(own) if named else []
     if source is not None:
         listed = _listed(source, stations, named, columns, reading)
@@ -77,7 +79,7 @@ def _listed(
             raise ExframeError(
                 f"{file} lists {len(table)} stations, but the observations name none. Set columns: {{station: NAME}}."
             )
-        return _positions(table.assign(station="site"))
+        return _positions(table.assign(station=stations[0]))
     ids = list(table["station"].unique())
     spellings = recognise(stations, ids)
     theirs = {name: name if name in ids else spellings.get(name) or within(name, ids) for name in stations}

@@ -15,6 +15,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from exframe.data.tables.reading import Reading
+from exframe.data.text import decode, evident_encoding
 from exframe.errors import ExframeError
 
 # Tables pack 5 to 30 times. What packs far better and is large as well is no table.
@@ -27,12 +28,6 @@ _STREAMS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7
 _DAMAGE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError)
 _NO_TABLE = re.compile(
     r"(^|/)(\.[^/.]|__macosx|_success$|read_?me|licen[cs]e|metada)|\.(md|pdf|html?|xml|json|docx?|png|jpe?g)$", re.I
-)
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
 
@@ -111,42 +106,25 @@ class _Unpacker:
 
 def as_utf8(name: str, data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """The text as UTF-8 without a mark, with `\\n` for every line end."""
-    encoding = next((codec for mark, codec in _MARKS if data.startswith(mark)), encoding)
-    if data.startswith(codecs.BOM_UTF8):
-        data, encoding = data[3:], None
-    if encoding is None:
-        start = data[:400]
-        for codec, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-            encoding = codec if high.count(0) > 0.8 * len(high) else encoding
-    if encoding:
-        try:
-            data = data.decode(encoding).encode()
-        except UnicodeError as error:
-            raise ExframeError(f"{name} is not {encoding} text: {error}. Set reading.encoding.") from error
-    elif data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ExframeError(f"{name} is a spreadsheet workbook. Save the sheet as CSV.")
-    elif len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4000])) > 8:
+    guessing = not (encoding or evident_encoding(data))
+    if guessing and len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4000])) > 8:
         raise ExframeError(f"{name} is not a table. Give CSV, text, Parquet, NetCDF or Zarr, packed or not.")
-    elif not data.isascii():
-        data = _western(name, data, notes)
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if not (guessing and _is_utf8(data)):
+        data = decode(data, name, encoding, "Set reading.encoding, as in cp1251.").encode()
+        if guessing:
+            notes.append(f"{name} is not UTF-8 and was read as Latin-1. If names look wrong, set reading.encoding.")
     if b"\r" in data:
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = data.replace(b"\r\n", b"\n")
+    if b"\r" in data:
+        data = re.sub(rb"\r\n?", b"\n", data)
     return data.replace(b"\x00", b"").rstrip(b"\n\x1a")
 
 
-def _western(name: str, data: bytes, notes: list[str]) -> bytes:
-    """Keep what is UTF-8, and read other bytes as Windows-1252, which includes Latin-1's letters."""
+def _is_utf8(data: bytes) -> bool:
     try:
-        data.decode()
+        return data.isascii() or bool(data.decode())
     except UnicodeDecodeError:
-        text = data.decode(errors="surrogateescape")
-    else:
-        return data
-    # No Western word has four accents in a row.
-    if found := re.search("[\udc80-\udcff][^\x00-\x7f]{3}|[^\x00-\x7f]{3}[\udc80-\udcff]", text):
-        line = text.count("\n", 0, found.start()) + 1
-        raise ExframeError(f"{name}, line {line}: the text is neither UTF-8 nor Latin-1. Set reading.encoding.")
-    notes.append(f"{name} is not UTF-8 and was read as Latin-1. If names look wrong, set reading.encoding.")
-    return re.sub(
-        "[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text
-    ).encode()
+        return False

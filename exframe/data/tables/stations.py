@@ -27,7 +27,8 @@ def take_labels(sheet: Sheet, name: str) -> pd.Index:
 
 
 def loosely(station: str) -> str:
-    """An id without what spreadsheets and typists change: leading zeros and letter case."""
+    """An id without what spreadsheets and typists change: leading zeros, letter case, wide letters, a full stop."""
+    station = unicodedata.normalize("NFKC", station).rstrip(".")
     return station.lstrip("0").casefold() if station.isdigit() else station.casefold()
 
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 from exframe.data.arrays import is_array_file
 from exframe.data.tables.binary import read_parquet, read_series
 from exframe.data.tables.dates import parse_stamps
-from exframe.data.tables.names import KEYS, POSITION, TIME_PARTS, Namer, match, normal_name
+from exframe.data.tables.names import KEYS, POSITION, STAMPS, TIME_PARTS, Namer, match
 from exframe.data.tables.numbers import to_numbers
 from exframe.data.tables.reading import Reading
 from exframe.data.tables.rows import in_order, merge_duplicates
@@ -59,8 +59,7 @@ def read_table(
         columns that were left out, each with the error that `match` raises on asking for it.
     """
     options = Reading.of(reading)
-    renames = {normal_name(ours): str(theirs) for ours, theirs in (columns or {}).items()}
-    namer = Namer(renames, require, keep)
+    namer = Namer(columns or {}, require, keep)
     parts = [_understand(sheet, namer, options) for sheet in _sheets(find(source, setting), options, namer)]
     notes = _fewer([note for part in parts for note in part.notes])
     if not any(len(part.frame) for part in parts):
@@ -69,7 +68,7 @@ def read_table(
         )
     parts = [part for part in parts if len(part.frame)]
     notes += name_stations({part.name: part.frame for part in parts}, options.station_pattern, stations)
-    _check_keys(parts, renames, require)
+    _check_keys(parts, namer.columns, require)
     unreadable = _unreadable(parts)
     notes += [f"Left out the column {name}. {problem}" for name, problem in unreadable.items()]
     frame = pd.concat([part.release(unreadable) for part in parts], ignore_index=True)
@@ -94,6 +93,15 @@ def read_table(
     for note in notes:
         log.warning(note)
     return frame
+
+
+def column_names(
+    path: Path, *, columns: Mapping[str, str] | None = None, reading: Mapping[str, Any] | None = None
+) -> list[str]:
+    """Our names for a file's columns, without reading their values. A column of dates also counts as `time`."""
+    namer = Namer(columns or {}, (), ())
+    names = [name for _ in _sheets([Path(path)], Reading.of(reading), namer) for name in namer.found]
+    return list(dict.fromkeys([*names, *("time" for name in names if name in STAMPS)]))
 
 
 @dataclass
@@ -121,8 +129,13 @@ def _sheets(paths: list[Path], reading: Reading, namer: Namer) -> Iterator[Sheet
             yield from _sheets(files_in(path), reading, namer)
         else:
             for name, data in contents(path, reading):
-                parquet = data.startswith(b"PAR1")
-                yield read_parquet(name, data, namer) if parquet else read_text(name, data, reading, namer)
+                try:
+                    parquet = data.startswith(b"PAR1")
+                    yield read_parquet(name, data, namer) if parquet else read_text(name, data, reading, namer)
+                except ExframeError as error:
+                    if name == str(path):
+                        raise
+                    raise ExframeError(f"{error} reading.archive_files chooses among an archive's files.") from error
 
 
 def _understand(sheet: Sheet, namer: Namer, reading: Reading) -> _Part:

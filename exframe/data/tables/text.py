@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from exframe.data.tables.layout import DATE, Layout, is_value, sniff, split
+from exframe.data.tables.layout import DATE, Layout, is_comment, is_value, sniff, split
 from exframe.data.tables.names import STAMPS, Namer, normal_name
 from exframe.data.tables.padded import unpad
 from exframe.data.tables.reading import PADDED, Reading
@@ -35,7 +35,7 @@ def read_text(name: str, data: bytes, reading: Reading, namer: Namer) -> Sheet:
     rows = _Rows(name, header, delimiter, layout.start + 1, reading.ragged_rows)
     table, lines = rows.parse(body, len(split(first, delimiter)), [at for at, ours in enumerate(names) if ours])
     cells = {names[int(at)]: _trimmed(table[at].combine_chunks()) for at in table.column_names}
-    units = {ours: unit.strip("[]() ") for ours, unit in zip(names, layout.units, strict=False) if ours}
+    units = {ours: unit.strip("[]()- ") for ours, unit in zip(names, layout.units, strict=False) if ours}
     sheet = Sheet(name, cells, lines, layout.delimiter, units, notes + rows.notes())
     sheet.keep(~_no_data(sheet, {ours: theirs for ours, theirs in zip(names, header, strict=True) if ours}, body))
     return sheet
@@ -48,7 +48,7 @@ def _delimited(name: str, header: str, body: bytes, layout: Layout) -> tuple[lis
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows(row if any(row) else [] for row in rows)
         return names, text.getvalue().encode(), ","
-    if b' "' in body:
+    if b'"' in body and b' "' in body:
         mark = layout.delimiter.encode()
         body = re.sub(rb"(?m)(^|" + re.escape(mark) + rb') +"', rb'\1"', body)
     return layout.names, body, layout.delimiter
@@ -107,14 +107,14 @@ class _Rows:
             self.odd.append((row.number - 1 + self.first_line, row.text))
             return "skip"
 
-        quotes = body.count(b'"')
+        quotes = b'"' in body
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(body),
                 pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 22),
                 pyarrow.csv.ParseOptions(
                     delimiter=self.delimiter,
-                    newlines_in_values=quotes > 0,
+                    newlines_in_values=quotes,
                     ignore_empty_lines=False,
                     invalid_row_handler=set_aside,
                 ),
@@ -142,7 +142,8 @@ class _Rows:
 
     def _mend(self, line: int, text: str, footer: bool) -> list[str] | None:
         fields = split(text, self.delimiter)
-        if not any(fields) or text.lstrip().startswith(("#", "```")):
+        remark = text.lstrip().startswith(("#", "```")) and not any(map(is_value, fields))
+        if not any(fields) or remark or is_comment(text):
             return None
         if len(fields) >= self.width and not any(fields[self.width :]):
             return fields
@@ -177,7 +178,7 @@ def _no_data(sheet: Sheet, header: dict[str, str], body: bytes) -> np.ndarray:
         if again.any():
             again &= pc.equal(column, header[name]).fill_null(False).to_numpy(zero_copy_only=False)
     unwanted = empty | again
-    if b"\n# " in body and sheet.cells:
+    if b"#" in body and sheet.cells:
         comments = pc.starts_with(next(iter(sheet.cells.values())), "# ")
         unwanted |= comments.fill_null(False).to_numpy(zero_copy_only=False)
     for row in np.flatnonzero(~unwanted)[:0:-1][:5]:

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from exframe.data.tables.dates import calendar_days, date_part, is_clock, parse_clock, parse_stamps
-from exframe.data.tables.names import CALENDARS, CLOCKS, STAMPS
+from exframe.data.tables.names import CALENDARS, CLOCKS, MAYBE_CLOCKS, STAMPS
 from exframe.data.tables.reading import Reading, zone
 from exframe.data.tables.sheet import Sheet, distinct
 
@@ -21,7 +21,7 @@ def take_time(sheet: Sheet, series: pd.DataFrame, reading: Reading) -> np.ndarra
     cells = sheet.cells
     stamps = [name for name in STAMPS if name in cells]
     calendar = next((names for names in CALENDARS if set(names) <= set(cells)), ())
-    clocks = [name for name in stamps if is_clock(cells[name])] if calendar or len(stamps) > 1 else []
+    clocks = [name for name in MAYBE_CLOCKS if name in cells and is_clock(cells[name])]
     stamp = next((name for name in stamps if name not in clocks), None if calendar or not stamps else stamps[0])
     clock = next((name for name in (*clocks, *CLOCKS) if name in cells and name != stamp), None)
     if stamp:
@@ -34,10 +34,10 @@ def take_time(sheet: Sheet, series: pd.DataFrame, reading: Reading) -> np.ndarra
         sheet.refuse(calendar[2], np.isnat(times), "makes no date with the row's year and month. Mend it.")
     else:
         return None
-    if clock and _dates_only(times):
+    if clock and _dates_only(times) and np.isnan(offsets).all():
         used.append(clock)
-        seconds, clock_offsets = parse_clock(sheet, clock, reading)
-        times, offsets = times + seconds, np.where(np.isnan(clock_offsets), offsets, clock_offsets)
+        seconds, offsets = parse_clock(sheet, clock, reading)
+        times = times + seconds
         if "minute" in cells and not (seconds.astype(np.int64) % 3600).any():
             used.append("minute")
             minutes = date_part(cells["minute"])
