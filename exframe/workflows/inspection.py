@@ -121,6 +121,6 @@ def _day(time: pd.Timestamp) -> str:
 
 def _span(span: pd.Timedelta) -> str:
     hours = span / pd.Timedelta(hours=1)
-    if hours >= 72 or hours == 24:
+    if hours >= 72 or hours in (24, 48):
         return f"{hours / 24:.0f} d"
     return f"{hours:.3g} h" if hours >= 1 else f"{hours * 60:.3g} min"
