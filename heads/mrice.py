@@ -18,7 +18,7 @@ from exframe.model.projection import between, positive, raw_between, raw_positiv
 from .marcum import SPAN, correction
 
 # The head's range of lambda2, and the nodes that it needs. At 0.5 a wind component has a kurtosis of 22.
-_LAMBDA2, _HEAD_NODES = (1e-4, 0.5), 14
+_LAMBDA2, _HEAD_NODES = (1e-4, 0.5), 12
 # erfc underflows in float32 soon after this.
 _FAR = 8.5
 
@@ -48,7 +48,7 @@ class MRice(Law):
     ) -> None:
         super().__init__(nu, sigma, lambda2, validate_args=validate_args)
         self.nodes = nodes
-        self._order, self._reaches = (12, (1e-6, 1e-20)) if nodes <= _HEAD_NODES else (32, (1e-10, 1e-30))
+        self._order, self._reaches = (9, (1e-5, 1e-20)) if nodes <= _HEAD_NODES else (32, (1e-10, 1e-30))
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Random draws, of shape (*sample_shape, *batch_shape)."""

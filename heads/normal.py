@@ -44,6 +44,7 @@ class NormalHead(DistributionHead):
         transform: `none`, `sqrt` or `log`. Under a transform, what the law puts below 0 is forecast as 0.
         weight_from: Where `twcrps` starts, in the data's units. By default, at each site's lowest threshold.
         sigma: A known standard deviation, in the transformed data's units. By default it is learned.
+        censored: If false, a CRPS loss sees the law before that cut at 0, as for the plain baseline of Bülte et al.
     """
 
     def __init__(
@@ -52,14 +53,20 @@ class NormalHead(DistributionHead):
         transform: Space = "none",
         weight_from: float | None = None,
         sigma: float | None = None,
+        censored: bool = True,
     ) -> None:
         super().__init__(loss, transform, weight_from)
         if sigma is not None and not 0 < sigma < math.inf:
             raise ExframeError(f"NormalHead's sigma is {sigma}. Give a positive number, or leave it out to learn it.")
-        self.sigma, self.outputs = sigma, 2 if sigma is None else 1
+        if not censored and loss == "nll":
+            raise ExframeError("NormalHead's censored has no effect on the loss 'nll'. Remove it, or set loss to crps.")
+        self.sigma, self.censored, self.outputs = sigma, censored, 2 if sigma is None else 1
 
     def law(self, raw: Tensor) -> Normal:
         return Normal(raw[..., 0], positive(raw[..., 1]) if self.sigma is None else self.sigma / self.scaling.scale)
+
+    def _scored_law(self, raw: Tensor) -> Law:
+        return self._issued_law(raw) if self.censored else self._whole_law(raw)
 
     def _guess(self, values: np.ndarray, wet: float) -> list[float]:
         return [0.0, raw_positive(1)][: self.outputs]

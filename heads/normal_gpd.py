@@ -22,6 +22,7 @@ from .gpd import GPD
 
 log = logging.getLogger(__name__)
 
+_PAPER_FLOOR = math.log(0.01)
 _PRESETS: dict[str, tuple[Space, float]] = {"safe": ("sqrt", 0.0), "paper": ("log", 0.5)}
 # The largest learned xi that keeps the shape of the tail in the data's units at or below 0.5.
 _SAFE_XI = {"none": 0.5, "sqrt": 0.25, "log": 0.0}
@@ -104,7 +105,7 @@ class NormalGPD(Floored):
         u: Tensor | float,
         sigma_u: Tensor | float,
         xi: Tensor | float,
-        floor: Tensor | float = math.log(0.01),
+        floor: Tensor | float = _PAPER_FLOOR,
         validate_args: bool | None = None,
     ) -> None:
         Law.__init__(self, p, mu, sigma, u, sigma_u, xi, floor, validate_args=validate_args)

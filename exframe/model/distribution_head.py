@@ -102,6 +102,10 @@ class DistributionHead(Head):
             return law
         return Floored(law, 1.0, self.scaling.forward(law._like.new_zeros(())))
 
+    def _scored_law(self, raw: Tensor) -> Law:
+        """The law that a CRPS loss sees."""
+        return self._issued_law(raw)
+
     def _surprise(self, raw: Tensor, observed: Tensor) -> Tensor:
         """The negative log of the reported interval's mass, or of the density in the data's units."""
         law, target, scaling = self._issued_law(raw), self.description.target, self.scaling
@@ -124,7 +128,7 @@ class DistributionHead(Head):
 
     def _distance(self, raw: Tensor, observed: Tensor, start: Tensor | None) -> Tensor:
         """The CRPS of the scaled target, from `start` upwards if there is one."""
-        law = self._whole_law(raw)
+        law = self._scored_law(raw)
         scaled = self.scaling.forward(observed if self.transform == "none" else observed.clamp_min(0))
         if start is None:
             return law.crps(scaled.to(law._like.dtype))
@@ -150,9 +154,13 @@ class DistributionHead(Head):
             return
         self._foreign = Abilities.of(self.law, raw, name)
         self._bounded = self._foreign.positive
-        closed = self.objective == "crps" and hasattr(law, "crps")
-        if self.objective != "nll" and not (self._foreign.cdf_gradient or closed):
-            raise ExframeError(f"The cdf of {name}'s law has no gradient, which {self.objective} needs. Use loss: nll.")
+        cut = self.transform != "none" and not self._bounded
+        closed = self.objective == "nll" or (self.objective == "crps" and hasattr(law, "crps"))
+        if not self._foreign.cdf_gradient and (cut or not closed):
+            remedy = "Use transform: none." if cut else "Use loss: nll."
+            raise ExframeError(f"The cdf of {name}'s law has no gradient, which its settings need. {remedy}")
+        if self.objective != "nll" and (self._whole_law(raw)._tail_shape() >= 1).all():
+            raise ExframeError(f"{name}'s law has no mean, and so no CRPS. Use loss: nll.")
 
     def _refuse_outside(self, target: Target) -> None:
         name = type(self).__name__

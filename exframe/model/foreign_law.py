@@ -77,7 +77,8 @@ class ForeignLaw(Law):
         return self._call(method, x.masked_fill(x <= 0, 1)).masked_fill(x <= 0, outside)
 
     def _cdf(self, x: Tensor) -> Tensor:
-        return self._inside("cdf", x, 0)
+        learning = torch.is_grad_enabled() and self._raw.requires_grad
+        return self._inside("cdf", self._within_reach(x) if learning else x, 0)
 
     def _survival(self, x: Tensor) -> Tensor:
         return self._inside("survival", x, 1) if hasattr(self._given, "survival") else 1 - self._cdf(x)
@@ -104,7 +105,7 @@ class ForeignLaw(Law):
             low = low.clamp_min(0)
         width = high - low
         with torch.set_grad_enabled(torch.is_grad_enabled() and self._can.cdf_gradient):
-            mass = self._cdf(self._within_reach(high)) - self._cdf(self._within_reach(low))
+            mass = self._cdf(high) - self._cdf(low)
         if self._can.cdf_gradient:
             rough = self._log_prob(low + width / 2) + width.log()
             return torch.where(mass > 100 * _REACH, mass.clamp_min(_REACH).log(), rough)
@@ -131,15 +132,14 @@ class ForeignLaw(Law):
 
     @torch.no_grad()
     def _tail_shape(self, rate: float | None = None) -> Tensor:
-        """Estimated from the spacing of three far quantiles (Pickands 1975)."""
-        above = self._like.new_tensor([1e-5, 1e-8, 1e-11]).reshape(3, *[1] * self._like.dim())
-        near, far = self._invert(1 - above, above).diff(dim=0)
-        shape = (far / near).log().nan_to_num(0, math.inf) / math.log(1000)
+        """Read from how fast the log density falls, further out than any probability that a float can hold."""
+        far = torch.full_like(self._like, torch.finfo(self._like.dtype).max ** 0.3)
+        fall = (self._call("log_prob", far) - self._call("log_prob", 2 * far)).nan_to_num(math.inf)
         if rate is not None:
-            shape = (rate * far / math.log(1000)).masked_fill(shape > 0.02, math.inf)
-        elif self._can.mean:
-            return torch.where(self._given.mean.isfinite(), shape.clamp(0, 0.99), shape.clamp_min(1))
-        return torch.where(shape > 0.999, shape.clamp_min(1), shape.clamp_min(0))
+            return rate * far / fall.clamp_min(0)
+        shape = 1 / (fall / math.log(2) - 1).clamp_min(0)
+        # Rounding must not give a Cauchy law a mean.
+        return torch.where(shape > 1 - 1e-6, shape.clamp_min(1), shape)
 
 
 def _works(attempt: Callable[[], object], failure: type[Exception] = NotImplementedError) -> bool:

@@ -54,10 +54,10 @@ def solve(law: "Law", below: Tensor, above: Tensor) -> Tensor:
     with torch.no_grad():
         found = _search(law._map(lambda t: t.expand(shape).reshape(-1)), _score(below, above).expand(shape).reshape(-1))
     x = found.reshape(shape)
-    if torch.is_grad_enabled() and (survival := law._survival(x)).requires_grad:
+    if torch.is_grad_enabled() and (miss := law._survival(x) - above).requires_grad:
         # The implicit function theorem gives the gradient.
         density = law._log_prob(x).detach().exp().clamp_min(torch.finfo(x.dtype).tiny)
-        return x + (survival - survival.detach()) / density
+        return x + (miss - miss.detach()) / density
     return x
 
 

@@ -14,7 +14,7 @@ from exframe.model.reports import event_edge, never_rising, reported_interval
 from exframe.model.spaces import SPACES, Scaling, choice, in_domain, stretch, to_space
 
 # Values in one pass, so that the quadratures' work arrays stay in the processor's cache.
-_CHUNK = 8192
+_CHUNK = 6144
 
 
 class LawForecast(DistributionalForecast):

@@ -91,8 +91,12 @@ class _Pieces:
         """Add the integral of a power of the survival function from `start` up, and say where it stopped."""
         end = torch.maximum(self.high, start)
         total = total + self._split(start, end, lambda s: s**power, ())
-        for reach, further in itertools.pairwise(self.law._reaches):
-            matters = reach**power * self.measure.value(end).abs() > 1e-9 * total.abs() + 1e-20
+        h, reaches = self.measure.value, self.law._reaches
+        centre = h(self.axis.middle())
+        negligible = max(1e-9, reaches[0]) * (h(self.axis.value(torch.ones_like(centre))[0]) - centre)
+        # Under an exponential, a tail can matter far beyond where its probability is small.
+        for reach, further in itertools.pairwise(reaches):
+            matters = reach**power * (h(end) - centre) > negligible
             if has_values(matters) and not matters.any():
                 break
             with torch.no_grad():

@@ -24,7 +24,7 @@ def climate(name: str, leads: int = 1) -> Description:
     return describe(values, 0.0, leads)
 
 
-def describe(values: np.ndarray, resolution: float = 0.0, leads: int = 1, **thresholds: object) -> Description:
+def describe(values: np.ndarray, /, resolution: float = 0.0, leads: int = 1, **thresholds: object) -> Description:
     """The description of one site with these training values, and no inputs."""
     return Description(
         inputs={},

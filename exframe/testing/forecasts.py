@@ -13,7 +13,7 @@ def total_mass_is_one(trial: Trial) -> None:
     """The survival function runs from 1 to 0, and the density and any point mass add up to it."""
     if not isinstance(forecast := trial.forecast(), DistributionalForecast):
         return
-    ends = forecast.exceedance(torch.tensor([-1e30, 1e30], dtype=torch.float64))
+    ends = forecast.exceedance(torch.tensor([-1e300, 1e300], dtype=torch.float64))
     require_close(ends, torch.tensor([1.0, 0.0]), 1e-3, "the chance of exceeding an extreme threshold")
     if not isinstance(head := trial.copy().double(), DistributionHead):
         return

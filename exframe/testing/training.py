@@ -35,7 +35,7 @@ def gradients_are_finite(trial: Trial) -> None:
     features = torch.empty(count * len(values), 1, FEATURES).uniform_(-1, 1) * (1 if projections else 30)
     target = values.repeat_interleave(count)
     loss, gradient = _loss_and_gradient(head, features, trial.batch_of(target))
-    broken = target[~gradient.isfinite().flatten(1).all(1)].unique().tolist()
+    broken = values[~gradient.isfinite().reshape(len(values), -1).all(1)].tolist()
     require(not broken, f"the gradient is not finite for the targets {broken}")
     require(loss.isfinite(), f"the loss is {loss}")
     require(gradient[target.isnan()] == 0, "a missing target has a gradient")
