@@ -114,7 +114,7 @@ class KNMI(Stations):
         return self.stations or (str(beside) if beside.exists() else None)
 
     def load(self, files: list[Path], grid: Grid | int | None, trained: Plan | None = None) -> Record:
-        if trained and not any(column.name in _columns(files[0]) for column in VARIABLES.values()):
+        if trained and {column.name for column in VARIABLES.values()}.isdisjoint(tables.column_names(files[0])):
             return super().load(files, grid, trained)
         inputs = variables_of(trained.channels) if trained else self.inputs or VARIABLES
         names = list(dict.fromkeys([*inputs, self.target]))
@@ -151,7 +151,3 @@ def read_knmi(files: Sequence[Path], names: Sequence[str]) -> pd.DataFrame:
             values = values.mask(values == -1, 0)
         table[name] = values / VARIABLES[name].factor
     return table
-
-
-def _columns(path: Path) -> list[str]:
-    return list(tables.read_table(path, "input", keep=(), unique=False).attrs["columns"])

@@ -28,29 +28,36 @@ class StationHybrid(Backbone):
         embedding: The numbers learned for each training station; 0 leaves out its identity.
         station_dropout: The share of training samples shown as from an unseen station, and the share shown without
             neighbours. This trains what the model falls back on in those cases.
+        season_noise: The noise on the sine and cosine of the day of the year, in training. It keeps a model of a few
+            years from learning each date's weather by heart.
         weather_models: The gridded forecasts to use, by name. By default all that the data has.
     """
 
+    training_defaults = {"learning_rate": 0.003, "weight_decay": 0.1, "patience": 3}
+    blur: torch.Tensor
+
     def __init__(
         self,
-        hidden: int = 64,
-        layers: int = 2,
+        hidden: int = 32,
+        layers: int = 1,
         dropout: float = 0.02,
         sectors: int = 6,
         embedding: int = 8,
         station_dropout: float = 0.03,
+        season_noise: float = 0.5,
         weather_models: list[str] | None = None,
     ) -> None:
         super().__init__()
-        if min(hidden, layers, sectors) < 1 or embedding < 0:
-            raise ExframeError(
-                "StationHybrid needs hidden, layers and sectors of 1 or more, and embedding of 0 or more."
-            )
+        for name, value in (("hidden", hidden), ("layers", layers), ("sectors", sectors)):
+            if value < 1:
+                raise ExframeError(f"StationHybrid's {name} is {value}. Give 1 or more.")
+        if min(embedding, season_noise) < 0:
+            raise ExframeError("StationHybrid's embedding and season_noise cannot be negative. Give 0 or more.")
         if not (0 <= dropout < 1 and 0 <= station_dropout < 1):
             raise ExframeError("StationHybrid's dropout and station_dropout are shares: give 0 or more, and below 1.")
         self.hidden, self.layers, self.dropout = hidden, layers, dropout
         self.sectors, self.embedding, self.station_dropout = sectors, embedding, station_dropout
-        self.weather_models = weather_models
+        self.season_noise, self.weather_models = float(season_noise), weather_models
 
     def build(self, description: Description) -> int:
         steps, channels = self.require(description, "history").shape
@@ -59,6 +66,9 @@ class StationHybrid(Backbone):
         sites = len(description.sites) + 1
         self.identity = nn.Embedding(sites, self.embedding)
         nn.init.normal_(self.identity.weight, std=0.1)
+        names = description.inputs["context"].channels or ("",) * context
+        blur = [self.season_noise * name.startswith("year_") for name in names]
+        self.register_buffer("blur", torch.tensor(blur), persistent=False)
         self.encoders = nn.ModuleDict({"context": ContextEncoder(context + self.embedding, _CONTEXT)})
         self.neighbourhood = None
         width = channels
@@ -82,6 +92,8 @@ class StationHybrid(Backbone):
 
     def forward(self, batch: Batch) -> torch.Tensor:
         history, context = batch["history"].flatten(0, 1), batch["context"].flatten(0, 1)
+        if self.training:
+            context = context + self.blur * torch.randn_like(context)
         site = batch["trained_as"].flatten() + 1
         site = site * (self._kept(site) & (self.embedding > 0))
         encoded = [self.encoders["context"](torch.cat([context, self.identity(site)], -1))]

@@ -38,11 +38,14 @@ class Neighbourhood(nn.Module):
         `values` (batch, neighbour, time, channel) may hold NaN. `offsets` (batch, neighbour, 3) are east, north, up.
         """
         count = len(values)
-        geometry = torch.cat([offsets, offsets[..., :2].norm(dim=-1, keepdim=True)], -1)
-        logits = self.facing(state).view(count, self.sectors, 4) @ geometry.mT
-        weights = (logits + self.trust(site).view(count, self.sectors, -1)).softmax(-1)
+        east, north, up = offsets.unbind(-1)
+        geometry = torch.stack([east, north, up, torch.hypot(east, north)], 1)
+        logits = self.trust(site).view(count, self.sectors, -1) + self.facing(state).view(count, -1, 4) @ geometry
+        # Relative to the largest, so that the station's own weight is always negligible beside it.
+        weights = (logits - logits.detach().amax(-1, keepdim=True)).exp()
         differences = (values - own.unsqueeze(1)).flatten(2)
-        present = differences.isnan().logical_not_().to(weights.dtype)
+        # 1 where there is a value and 0 for NaN, without the slower boolean kernels.
+        present = (differences * 0).add_(1).nan_to_num_()
         means = (weights @ differences.nan_to_num_()) / (weights @ present + _OWN_WEIGHT)
         return means.view(count, self.sectors, *own.shape[1:]).transpose(1, 2).flatten(2)
 
@@ -50,16 +53,14 @@ class Neighbourhood(nn.Module):
 def fill_gaps(own: torch.Tensor, neighbours: torch.Tensor | None) -> torch.Tensor:
     """A window (batch, time, channel) without NaN.
 
-    A gap takes the last value before it, else the first after it, else the neighbours' mean, else the training mean.
+    A gap takes the last value before it, else the first after it, else the mean of the neighbours' latest values,
+    else the training mean.
     """
-    present = own.isfinite()
-    if present.all():
-        return own
+    present = own.isnan().logical_not_()
     steps = torch.arange(own.shape[1], device=own.device).unsqueeze(-1)
     last = torch.where(present, steps, -1).cummax(1).values
-    first = present.byte().argmax(1, keepdim=True)
+    first = torch.where(present, steps, own.shape[1] - 1).amin(1, keepdim=True)
     filled = own.gather(1, torch.where(last < 0, first, last))
     if neighbours is not None:
-        rows = filled[:, 0].isnan().any(-1).nonzero().squeeze(1)
-        filled[rows] = torch.where(filled[rows].isnan(), neighbours[rows].nanmean(1), filled[rows])
+        filled = torch.where(filled.isnan(), neighbours[:, :, -1:].nanmean(1), filled)
     return filled.nan_to_num()

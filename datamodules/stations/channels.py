@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -91,8 +91,7 @@ def _guess_directions(training: Mapping[str, np.ndarray]) -> dict[str, str | Non
     for name, values in training.items():
         if name not in _SPEED_OF and not _DIRECTION.search(name):
             continue
-        speeds = [*_SPEED_OF.get(name, ()), *(_DIRECTION.sub(word, name) for word in _SPEED_WORDS)]
-        speed = next((speed for speed in speeds if speed in training), None)
+        speed = _speed_of(name, list(training))
         angles = values[np.abs(values) <= 360]
         in_degrees = len(angles) > 0.7 * np.isfinite(values).sum() and np.ptp(angles) > 180
         # Without a speed, temp_deg and sw_dir are more likely a temperature and direct sunshine.
@@ -101,10 +100,20 @@ def _guess_directions(training: Mapping[str, np.ndarray]) -> dict[str, str | Non
     return found
 
 
+def _speed_of(direction: str, names: Sequence[str]) -> str | None:
+    """The variable named as the direction is, or else the only speed whose name starts with the same word."""
+    spellings = [*_SPEED_OF.get(direction, ()), *(_DIRECTION.sub(word, direction) for word in _SPEED_WORDS)]
+    if alike := [name for name in spellings if name in names]:
+        return alike[0]
+    start = re.split(r"[^a-z]|dir|deg", direction)[0]
+    speeds = [name for name in names if start and re.match(rf"{start}_?({'|'.join(_SPEED_WORDS)})", name)]
+    return speeds[0] if len(speeds) == 1 else None
+
+
 def _plain_or_log(name: str, values: np.ndarray) -> Channel:
     trimmed = _trimmed(values)
     deviation = trimmed - trimmed.mean()
-    if trimmed.min() >= 0 and np.mean(deviation**3) > _SKEWED * np.mean(deviation**2) ** 1.5:
+    if 0 <= trimmed.min() < trimmed.max() and np.mean(deviation**3) > _SKEWED * np.mean(deviation**2) ** 1.5:
         return Channel(name, "log", knee=float(np.quantile(values[values > 0], 0.25)))
     return Channel(name)
 
@@ -115,7 +124,7 @@ def _standardised(channel: Channel, training: Mapping[str, np.ndarray]) -> Chann
     if not len(values):
         return channel
     trimmed = _trimmed(values)
-    return Channel(**{**vars(channel), "centre": float(trimmed.mean()), "scale": float(trimmed.std()) or 1.0})
+    return replace(channel, centre=float(trimmed.mean()), scale=float(trimmed.std()) if np.ptp(trimmed) else 1.0)
 
 
 def _trimmed(values: np.ndarray) -> np.ndarray:

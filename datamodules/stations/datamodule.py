@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +69,8 @@ class Stations(DataModule):
         num_workers: Processes that cut batches. The result does not depend on it.
     """
 
+    fitted_settings = (*DataModule.fitted_settings, "history", "neighbours", "step", "directions", "minimum_cases")
+
     def __init__(
         self,
         observations: str | list[str],
@@ -127,6 +130,12 @@ class Stations(DataModule):
             unique=True,
             stations=trained.stations if trained else (),
         )
+        for key in ("lead", "member"):
+            if key in table and table[key].nunique() > 1:
+                raise ExframeError(
+                    f"{some(files)} has several rows for one time, by {key}. Stations takes observations; "
+                    "for a table of forecasts, use EnsembleTable."
+                )
         sites = tables.read_sites(
             None if trained else self.positions(), table, columns=self.columns, reading=self.reading
         )
@@ -143,7 +152,7 @@ class Stations(DataModule):
 
     def extras(self) -> dict[str, Extra]:
         """The sources of further inputs, by name."""
-        return {name: GriddedForecasts(name, setting, self.cache) for name, setting in self.forecasts.items()}
+        return GriddedForecasts.all_of(self.forecasts, self.cache)
 
     def input_names(self, table: pd.DataFrame) -> list[str]:
         """The columns that `inputs` stands for, by name, so that the files' order of columns does not matter."""
@@ -169,6 +178,7 @@ class Stations(DataModule):
 
     def select(self, part: str) -> Windows:
         plan, record = self._plan, self._record(self._plan.grid)
+        messages.check_variables(record, plan, "data.observations")
         settings = {"record": self._stores[plan.grid].path.name, "channels": self.description.state["channels"]}
         scaled = cached("channels", settings, [], lambda: ({"scaled": scale(record, plan.channels)}, {}), self.cache)
         # A station that training did not see can be scored only where a threshold does not depend on the station.
@@ -190,6 +200,7 @@ class Stations(DataModule):
         for warning in record.warnings:
             log.warning("%s", warning)
         messages.check_variables(record, plan, some(tabular))
+        messages.check_values(record, plan)
         reach = (plan.history - 1) * plan.grid.step
         seconds = record.seconds[record.seconds >= record.seconds[0] + reach]
         if not len(seconds):
@@ -210,6 +221,13 @@ class Stations(DataModule):
         messages.check_stations(windows, plan)
         return windows
 
+    def observed(self) -> tuple[Sequence[str], np.ndarray, np.ndarray]:
+        """The stations that are forecast, the record's times, and where the target was observed (station, time)."""
+        record = self._record(self._plan.grid)
+        names = [name for name in self._plan.sites.names if name in record.stations]
+        present = np.isfinite(record.column(self.target))
+        return names, as_time(record.seconds), present[[record.stations.index(name) for name in names]]
+
     def notes(self) -> list[str]:
         record = self._record(self._plan.grid)
         notes = [*messages.summarise(record, self._plan, self.target, self._inputs_of(record))]
@@ -223,7 +241,10 @@ class Stations(DataModule):
 
     @functools.cached_property
     def _plan(self) -> Plan:
-        return Plan.from_dict(self.description.state)
+        plan = Plan.from_dict(self.description.state)
+        if absent := plan.extras.keys() - self._extras.keys():
+            raise ExframeError(f"The model was trained with the forecasts {some(absent)}. Keep them in data.forecasts.")
+        return plan
 
     @functools.cached_property
     def _extras(self) -> dict[str, Extra]:

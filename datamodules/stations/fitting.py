@@ -12,7 +12,7 @@ from .channels import fit_channels
 from .network import Context, choose_neighbours
 from .plan import Plan, positions_of
 from .record import Record
-from .timing import history_steps, lead_steps
+from .timing import history_steps, lead_steps, spell
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,13 @@ class Recipe:
     def fit(self, record: Record, inputs: Sequence[str], training: np.ndarray) -> tuple[Plan, np.ndarray]:
         """The plan, and the sites' training targets (site, time). `training` marks the record's training times."""
         leads = lead_steps(self.leads, record.grid.step)
+        history = history_steps(self.history, record.grid.step)
+        for name, steps in (("leads", leads[-1]), ("history", history)):
+            if steps >= len(record.seconds):
+                raise ExframeError(
+                    f"data.{name} spans {steps} steps of {spell(record.grid.step)}, longer than the "
+                    f"{len(record.seconds)} that were observed. Shorten it, or give more observations."
+                )
         target = record.column(self.target)[:, training]
         columns = {name: record.column(name)[:, training] for name in inputs}
         columns = {name: values for name, values in columns.items() if np.isfinite(values).any()}
@@ -49,7 +56,7 @@ class Recipe:
         neighbours = choose_neighbours(positions, sites.tolist(), count, is_site[order], target[order])
         plan = Plan(
             grid=record.grid,
-            history=history_steps(self.history, record.grid.step),
+            history=history,
             leads=leads,
             channels=fit_channels(columns, self.directions),
             stations=[record.stations[station] for station in order],
@@ -57,7 +64,7 @@ class Recipe:
             neighbours=neighbours,
             context=Context.fit(positions[sites], positions_of(positions, neighbours), record.seconds[training]),
             ranges=quality.ranges(columns),
-            units={name: units for name, units in record.units.items() if name in columns},
+            units={name: units for name, units in record.units.items() if name in (*columns, self.target)},
         )
         return plan, target[is_site]
 

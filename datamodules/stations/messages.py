@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from exframe.data import quality
+from exframe.data.units import same_unit
 from exframe.errors import ExframeError, some
 
 from .channels import variables_of
@@ -43,14 +44,24 @@ def summarise(record: Record, plan: Plan, target: str, inputs: Sequence[str]) ->
 
 
 def check_variables(record: Record, plan: Plan, place: str) -> None:
-    """Refuse a record that lacks an input, and warn of inputs that are unlike those of training."""
+    """Refuse a record that lacks an input, or states another unit for a variable than training did."""
     needed = variables_of(plan.channels)
     if missing := [name for name in needed if name not in record.variables]:
         raise ExframeError(
             f"{place} lacks the variable(s) {some(missing, 20)}. The model needs {some(needed, 20)}; "
             "add the column, and leave its cells empty if it was not observed."
         )
-    columns = {name: record.column(name) for name in needed}
+    for name in plan.units:
+        if name in record.units and not same_unit(record.units[name], plan.units[name]):
+            raise ExframeError(
+                f"{place} has {name} in {record.units[name]}, but the model was trained on {plan.units[name]}. "
+                "Convert it, in the file or with data.units."
+            )
+
+
+def check_values(record: Record, plan: Plan) -> None:
+    """Warn of inputs that are empty, or unlike those of training."""
+    columns = {name: record.column(name) for name in variables_of(plan.channels)}
     _warn("No value at all, so the forecasts go without", (n for n, v in columns.items() if np.isnan(v).all()))
     quality.warn_outside(columns, plan.ranges)
 

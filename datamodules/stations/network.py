@@ -33,7 +33,8 @@ def choose_neighbours(
     for row, site in enumerate(sites):
         if placed[site]:
             cost = np.full(len(positions), np.inf)
-            cost[placed] = distance(*positions[site, :2], positions[placed, 0], positions[placed, 1])
+            # To the millimetre, so that equal distances are settled by name and not by rounding.
+            cost[placed] = distance(*positions[site, :2], positions[placed, 0], positions[placed, 1]).round(6)
         elif anomalies is not None:
             cost = -(anomalies @ anomalies[site]).astype(np.float64)
         else:

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 
 from exframe.data.datamodule import Batch, Samples
 from exframe.data.description import Description, Sites
@@ -69,19 +70,21 @@ class Places:
 class Schedule:
     """Issue times, with the record's rows for their windows (time, history) and targets (time, lead).
 
-    A time that is absent or must not be seen has the row `len(record.seconds)`.
+    A time that is absent or must not be seen has the row `len(record.seconds)`. `guarded` (time,) marks the
+    windows that reach into a later part of the split.
     """
 
     seconds: np.ndarray
     past: np.ndarray
     future: np.ndarray
+    guarded: np.ndarray
 
     @classmethod
     def at(cls, seconds: np.ndarray, plan: Plan, record: Record) -> Self:
         """The given issue times, with everything in sight."""
         past = seconds[:, None] + plan.grid.step * np.arange(1 - plan.history, 1)
         future = seconds[:, None] + plan.grid.step * np.array(plan.leads)
-        return cls(seconds, record.rows(past), record.rows(future))
+        return cls(seconds, record.rows(past), record.rows(future), np.zeros(len(seconds), dtype=bool))
 
     @classmethod
     def of_part(cls, part: int, partition: Partition, plan: Plan, record: Record) -> Self:
@@ -94,6 +97,7 @@ class Schedule:
             whole.seconds,
             np.where(parts[whole.past] <= part, whole.past, hidden),
             np.where(parts[whole.future] == part, whole.future, hidden),
+            (parts[whole.past] > part).any(1),
         )
 
     def query(self, sites: Sites, plan: Plan, partition: Partition | None = None) -> Query:
@@ -130,23 +134,34 @@ class Windows(Samples):
     def cut(self, index: np.ndarray) -> Batch:
         issue, site = self.issue[index], self.site[index]
         members, past = self.places.members[site], self.schedule.past[issue]
-        _, times, channels = self.scaled.shape
-        table = np.asarray(self.scaled).reshape(-1, channels)
-        own = members[:, :1]
+        windows, own = self._windows(members, past), members[:, :1]
         batch = {
-            "history": table.take(own * times + past, axis=0),
+            "history": windows[:, 0],
             "context": np.concatenate([self.cycles[issue], self.places.place[site]], 1),
             "target": self._observed(own, self.schedule.future[issue]),
             "latest": _last(self._observed(own, past)),
             "site": site.astype(np.int64),
         }
         if members.shape[1] > 1:
-            batch["neighbours"] = table.take(members[:, 1:, None] * times + past[:, None], axis=0)
+            batch["neighbours"] = windows[:, 1:]
             batch["offsets"] = self.places.offsets[site]
         tensors = {name: torch.from_numpy(values[:, None]) for name, values in batch.items()}
         for lookup in self.lookups:
             tensors.update(lookup.cut(issue, site))
         return tensors
+
+    def _windows(self, members: np.ndarray, past: np.ndarray) -> np.ndarray:
+        """The scaled values of stations (batch, member) in rows (batch, time), as (batch, member, time, channel)."""
+        _, times, channels = self.scaled.shape
+        table, steps = np.asarray(self.scaled).reshape(-1, channels), past.shape[1]
+        broken = (past != past[:, :1] + np.arange(steps)).any(1)
+        if broken.all():
+            return table.take(members[..., None] * times + past[:, None], axis=0)
+        # Most windows are consecutive rows, and copying them whole is several times faster.
+        runs = sliding_window_view(table, (steps, channels))[:, 0]
+        windows = runs[members * times + np.where(broken, 0, past[:, 0])[:, None]]
+        windows[broken] = table.take(members[broken, :, None] * times + past[broken, None], axis=0)
+        return windows
 
     def _observed(self, station: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The target in its own units, with NaN where the station or the row is absent."""
@@ -164,7 +179,8 @@ class Windows(Samples):
             informed[:, site] = np.isfinite(self.scaled[station]).any(1)[self.schedule.past].any(1)
             if labelled:
                 usable[:, site] = np.isfinite(self._observed(station, self.schedule.future)).any(1)
-        conditions = [("the station reported nothing within the window", informed)]
+        conditions = [("their window lies on days of a later part", informed | ~self.schedule.guarded[:, None])]
+        conditions += [("the station reported nothing within the window", informed)]
         conditions += [(lookup.reason, lookup.usable()) for lookup in self.lookups]
         for reason, met in conditions:
             if met is not None and (lost := np.count_nonzero(usable & ~met)):

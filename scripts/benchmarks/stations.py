@@ -1,0 +1,98 @@
+"""The speed of `fit` against a bare loop, and its memory, on KNMI's 50 stations and 10 years.
+
+The files are those in $EXFRAME_TEST_DATA/knmi. Without them, files of the same size are simulated.
+"""
+
+import contextlib
+import copy
+import multiprocessing
+import os
+import statistics
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+
+import exframe
+from benchmarks import peak_gigabytes
+
+STEPS, ROUNDS = 60, 7
+
+
+def run() -> Iterator[tuple[str, str, str]]:
+    context = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        folder, real = Path(scratch), os.environ.get("EXFRAME_TEST_DATA")
+        root = Path(real, "knmi") if real else pool.submit(_simulate, folder / "knmi").result()
+        settings = {"data.root": str(root), "data.cache": str(folder / "cache"), "trainer.limit_train_batches": STEPS}
+        peak = pool.submit(_memory, settings, folder / "memory").result()
+        kind = "real" if real else "simulated"
+        yield (
+            f"reading, training and tuning on 50 {kind} stations, 10 years: peak memory",
+            f"{peak:.2f} GB",
+            "under 2 GB",
+        )
+        ratio, rate = pool.submit(_speed, settings, folder / "speed").result()
+    yield "fit's training samples a second, over a bare loop's", f"{ratio:.2f} ({rate:,.0f} a second)", "at least 0.85"
+
+
+class Race(Callback):
+    """Times each epoch of `fit`, and after it a bare loop over as many ready batches with a copy of the model."""
+
+    seconds: list[tuple[float, float]] = []
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.backbone, self.head = copy.deepcopy((pl_module.backbone, pl_module.head))
+        self.parameters = [*self.backbone.parameters(), *self.head.parameters()]
+        self.optimizer = torch.optim.AdamW(self.parameters, pl_module.learning_rate, fused=True)
+        loader = trainer.datamodule.train_dataloader()
+        self.batches = [
+            {name: values.to(pl_module.device).contiguous() for name, values in batch.items()}
+            for _, batch in zip(range(STEPS), loader, strict=False)
+        ]
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        # From the end of the first step, since a real epoch spreads its one shuffle over thousands of steps.
+        if batch_idx == 0:
+            self.start = time.perf_counter()
+        elif batch_idx == STEPS - 1:
+            middle = time.perf_counter()
+            for ready in self.batches[1:]:
+                self.optimizer.zero_grad()
+                self.head.loss(self.backbone(ready), ready).backward()
+                torch.nn.utils.clip_grad_norm_(self.parameters, trainer.gradient_clip_val)
+                self.optimizer.step()
+            self.seconds.append((middle - self.start, time.perf_counter() - middle))
+
+
+def _simulate(root: Path) -> Path:
+    from simulators.knmi import write
+
+    write(root, days=3653, stations=50)
+    return root
+
+
+def _memory(settings: dict[str, Any], out: Path) -> float:
+    """From an empty cache. The few steps draw on the whole record, and tuning sees every validation case."""
+    exframe.fit("knmi-wind", out, overrides={**settings, "trainer.max_epochs": 1, "trainer.limit_val_batches": STEPS})
+    return peak_gigabytes()
+
+
+def _speed(settings: dict[str, Any], out: Path) -> tuple[float, float]:
+    overrides = {
+        "data.split": {"train_end": "2019-12-31", "val_end": "2020-01-03"},
+        "model.patience": None,
+        "trainer.max_epochs": ROUNDS + 1,
+        "trainer.callbacks": [{"class_path": f"{__name__}.Race"}],
+        "trainer.enable_progress_bar": True,
+    }
+    with Path(os.devnull).open("w") as screen, contextlib.redirect_stdout(screen):
+        exframe.fit("knmi-wind", out, overrides=settings | overrides)
+    rounds = Race.seconds[1:]
+    rate = (STEPS - 1) * 512 / statistics.median(ours for ours, _ in rounds)
+    return statistics.median(bare / ours for ours, bare in rounds), rate

@@ -1,0 +1,16 @@
+# The rain comparison of docs/results/knmi.md. make_knmi_table.py writes the table.
+seed_everything: 0
+data:
+  class_path: Stations
+  init_args:
+    observations: knmi/tidy_2016_2018.parquet
+    stations: knmi/stations.csv
+    target: precipitation
+    thresholds: {tail: [0.05], wet_only: true}
+    split: {train_end: 2017-09-30, val_end: 2017-12-31, test_end: 2018-12-31}
+model:
+  backbone: StationHybrid
+  head: MixedLogNormalHead
+compare:
+  heads: [MixedLogNormalHead, BCEHead]
+  baselines: [climatology, persistence]

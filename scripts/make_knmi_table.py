@@ -1,0 +1,29 @@
+"""Cut the table of docs/results/knmi.md from KNMI's hourly files: 30 stations, 2016 to 2018."""
+
+import argparse
+from pathlib import Path
+
+import pandas as pd
+
+from exframe.datamodules.knmi import read_knmi
+
+STATIONS = (
+    *(215, 235, 240, 249, 251, 260, 267, 269, 270, 273, 275, 277, 278, 279, 280),
+    *(283, 286, 290, 310, 319, 330, 344, 348, 350, 356, 370, 375, 377, 380, 391),
+)
+VARIABLES = ("wind_speed", "wind_direction", "temperature", "humidity", "precipitation")
+
+
+def cut(folder: Path) -> pd.DataFrame:
+    """The table, from the files `uurgeg_<station>_2011-2020.zip` in `folder`."""
+    decades = (read_knmi([folder / f"uurgeg_{station}_2011-2020.zip"], VARIABLES) for station in STATIONS)
+    parts = [rows[rows["time"].between("2016-01-01", "2019-01-01", inclusive="right")] for rows in decades]
+    return pd.concat(parts, ignore_index=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="the folder of the zip files")
+    parser.add_argument("out", type=Path, help="the Parquet file to write")
+    arguments = parser.parse_args()
+    cut(arguments.folder).to_parquet(arguments.out)
