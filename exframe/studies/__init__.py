@@ -1,0 +1,1 @@
+"""Two theory papers, reproduced on simulated data whose truth is known."""
