@@ -1,7 +1,10 @@
 """`exframe verify`."""
 
 import argparse
+import logging
+import sys
 from collections.abc import Sequence
+from logging.handlers import BufferingHandler
 from typing import Any
 
 from exframe.commands.parser import Parser, parser_for
@@ -24,8 +27,15 @@ def main(arguments: Sequence[str]) -> None:
 
     from exframe.verification.foreign import verify
 
-    evaluation = verify(**given)
-    print(*evaluation.notes, "", sep="\n")
+    # The readers log their notes as they go, and those need not be printed twice.
+    log, logged = logging.getLogger("exframe"), BufferingHandler(sys.maxsize)
+    log.addHandler(logged)
+    try:
+        evaluation = verify(**given)
+    finally:
+        log.removeHandler(logged)
+    said = {record.getMessage() for record in logged.buffer}
+    print(*(note for note in evaluation.notes if note not in said), "", sep="\n")
     Console().print(evaluation.table())
     if written := [given[key] for key in ("out", "report") if key in given]:
         print("\nWrote", " and ".join(written))

@@ -46,12 +46,12 @@ def station_map(view: View, event: int) -> Figure | None:
     figure, axes = style.panels(len(skill), columns, (width, (width - 1.1) * shape + 0.6))
     low, high = np.quantile(scored, [0.02, 0.98] if len(lat) > _NAMED else [0, 1])
     low = max(low, min(-0.25, high - 0.25))
-    area = float(np.clip(9000 * width * shape / len(lat), 2, 80))
+    area = float(np.clip(20_000 * width * shape / len(lat), 2, 80))
     for panel, (model, values) in zip(axes, skill.items(), strict=True):
         known = np.isfinite(values)
         panel.scatter(lon[~known], lat[~known], min(area, 20) / 2, style.GREY, marker="x", linewidths=0.7)
         options = {"cmap": style.SEQUENTIAL, "vmin": low, "vmax": high, "linewidths": 0}
-        dots = panel.scatter(lon[known], lat[known], area, values[known], **options)  # type: ignore[arg-type]
+        dots = panel.scatter(lon[known], lat[known], area, values[known], **options)
         for name, x, y in zip(names, lon, lat, strict=True) if len(names) <= _NAMED and panel is axes[0] else ():
             text = panel.annotate(style.plain(name[:16]), (x, y), (5, 2), textcoords="offset points", fontsize=6.5)
             text.set_in_layout(False)

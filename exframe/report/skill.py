@@ -122,7 +122,9 @@ def _draw(panel: Axes, positions: Sequence[np.ndarray], values: Sequence[np.ndar
     """Draw each model. Anything below `floor` is cut off there, and a value so cut is a hollow triangle."""
     for index, (x, (value, low, high)) in enumerate(zip(positions, values, strict=True)):
         below = value < floor
-        style.with_intervals(panel, x, np.where(below, np.nan, value), *np.maximum([low, high], floor), index)
+        style.with_intervals(
+            panel, x, np.where(below, np.nan, value), np.maximum(low, floor), np.maximum(high, floor), index
+        )
         if below.any():
-            hollow = {"marker": "v", "markerfacecolor": "white", "linestyle": "", "markersize": 6}
-            panel.plot(x[below], np.full(below.sum(), floor), **style.series(index) | hollow)
+            hollow = style.series(index, marker="v", markerfacecolor="white", linestyle="", markersize=6)
+            panel.plot(x[below], np.full(below.sum(), floor), **hollow)

@@ -24,14 +24,15 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def series(index: int) -> dict[str, Any]:
-    """The keywords of `plot` for a figure's `index`-th series."""
+def series(index: int, **changes: Any) -> dict[str, Any]:
+    """The keywords of `plot` for a figure's `index`-th series, with any `changes`."""
     return {
         "color": COLOURS[index % len(COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
         "linestyle": _DASHES[index % len(_DASHES)],
         "markersize": 4.5,
         "linewidth": 1.5,
+        **changes,
     }
 
 

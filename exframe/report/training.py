@@ -21,7 +21,7 @@ def training_curves(curves: Mapping[str, pd.DataFrame]) -> Figure | None:
     for panel, (name, log) in zip(axes, logs.items(), strict=True):
         for index, part in enumerate(_PARTS):
             loss = log[part].dropna()
-            panel.plot(loss.index, loss, **style.series(index) | {"markersize": 3 if len(loss) < 40 else 0})
+            panel.plot(loss.index, loss, **style.series(index, markersize=3 if len(loss) < 40 else 0))
         if log["val_loss"].notna().any():
             panel.axvline(log["val_loss"].idxmin(), color=style.GREY, linewidth=0.8, linestyle=":")
         panel.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))

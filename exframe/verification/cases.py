@@ -100,7 +100,8 @@ def align(forecasts: Mapping[str, "xr.Dataset | Sequence[xr.Dataset]"]) -> tuple
     }
     if not models or not all(models.values()):
         raise ExframeError("There is nothing to score. Give at least one forecast for each model.")
-    (first_name, (first, *_)), notes = next(iter(models.items())), []
+    first_name, (first, *_) = next(iter(models.items()))
+    notes: list[str] = []
     runs = [(name, run) for name, group in models.items() for run in group]
     if not all(_same_labels(first, run) for _, run in runs):
         models, notes = _intersect(models)

@@ -61,7 +61,7 @@ def flatten(data: xr.Dataset, names: Sequence[str], path: str, observed: str | N
             keys["station"] = _numbered(data, sorted(map(str, loose)))
 
     def rows(variable: xr.Variable, *more: str) -> np.ndarray:
-        wanted = {**sizes, **{dim: variable.sizes[dim] for dim in more}}
+        wanted = sizes | {dim: variable.sizes[dim] for dim in more}
         return variable.set_dims(wanted).transpose(*wanted).values.reshape(-1, *(wanted[dim] for dim in more))
 
     frame = {}

@@ -137,8 +137,7 @@ def _models(members: Names | None, probability: Names | None) -> dict[str, list[
     if not given or (members is not None and probability is not None):
         raise ExframeError("Give either --members or --probability.")
     if not isinstance(given, Mapping):
-        single = isinstance(given, str) or len(given) == 1
-        given = {"raw_ensemble" if members else "".join(given) if single else "probability": given}
+        given = {"raw_ensemble" if members else "forecast": given}
     return {name: [patterns] if isinstance(patterns, str) else list(patterns) for name, patterns in given.items()}
 
 
@@ -195,7 +194,7 @@ def _split(cases: xr.Dataset, day: np.datetime64) -> tuple[xr.Dataset, xr.Datase
 def _weighted(cases: xr.Dataset) -> xr.Dataset:
     if not (abs(cases["latitude"]) <= 90).all():
         raise ExframeError("--area-weights needs every site's latitude and longitude. Add them, or leave it out.")
-    return cases.assign_coords(weight=np.cos(np.radians(cases["latitude"])).variable)
+    return cases.assign_coords(weight=("site", np.cos(np.radians(cases["latitude"].to_numpy()))))
 
 
 def _on_members(name: str, cases: xr.Dataset) -> list[str]:

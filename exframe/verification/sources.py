@@ -52,7 +52,9 @@ class Sources:
         if not probability:
             forecasts.values = self._screened(forecasts, forecasts.values, patterns[0], forecasts.units)
         if forecasts.observed is not None:
-            forecasts.observed = self._screened(forecasts, forecasts.observed, self.observed, forecasts.observed_units)
+            forecasts.observed = self._screened(
+                forecasts, forecasts.observed, self.observed, forecasts.observed_units, True
+            )
             return forecasts, None
         places = self.observed_files or (
             holders if together else [path for path in self.files if self._holds_observed(path, patterns)]
@@ -62,7 +64,7 @@ class Sources:
         observations = records_of(self._frame(places, None, False), some((path.name for path in places), 3))
         if observations.values.shape[1] > 1:
             raise ExframeError(f"--observed {self.observed} has several members in {observations.source}. Choose one.")
-        observations.values = self._screened(observations, observations.values, self.observed, observations.units)
+        observations.values = self._screened(observations, observations.values, self.observed, observations.units, True)
         return forecasts, observations
 
     def refuse_unused(self) -> None:
@@ -133,16 +135,27 @@ class Sources:
             frames[-1].attrs = {"values": values, "units": units, "notes": table.attrs["notes"]}
         return frames[0] if len(frames) == 1 else _joined(frames, paths)
 
-    def _screened(self, records: Records, values: np.ndarray, name: str, units: str) -> np.ndarray:
-        """The values with codes for "missing" made NaN. Anything masked or suspicious goes into the notes."""
-        name = tables.normal_name(name)
-        frame = pd.DataFrame({name: values.ravel()}, copy=False)
+    def _screened(
+        self, records: Records, values: np.ndarray, name: str, units: str, series: bool = False
+    ) -> np.ndarray:
+        """The values with codes for "missing" made NaN. Anything masked or suspicious goes into the notes.
+
+        A station's `series` of observations is also screened for spikes, as it is for training.
+        """
+        name, order = tables.normal_name(name), np.s_[:]
+        columns: dict[str, Any] = {}
+        if series and records.label == "station" and (valid := records.valid) is not None:
+            order = np.lexsort((valid, records.site))  # type: ignore[assignment]
+            columns = {"station": records.sites["station"].to_numpy()[records.site[order]], "time": valid[order]}
+        frame = pd.DataFrame(columns | {name: values.ravel()[order]}, copy=False)
         frame.attrs = {"units": {name: units}}
         limits = None if self.valid_range is None else {name: list(self.valid_range)}
         codes = None if self.missing_values is None else list(self.missing_values)
         screened, notes = quality.screen(frame, [name], missing_values=codes, valid_range=limits)
         records.notes += notes
-        return screened[name].to_numpy().reshape(values.shape)
+        result = np.empty(values.size, values.dtype)
+        result[order] = screened[name].to_numpy()
+        return result.reshape(values.shape)
 
 
 def _joined(frames: list[pd.DataFrame], paths: Sequence[Path]) -> pd.DataFrame:

@@ -91,7 +91,8 @@ def _ranking(tables: _Tables, key: dict[str, Any], score: str) -> tuple[str, boo
     value = with_interval(best.value, best.low, best.high)
     if not others:
         return best.model, not np.isnan(best.low), f"{best.model} has a {score} of {value}."
-    pairs, beaten, close, unknown = select(tables.differences, **key), [], [], []
+    pairs = select(tables.differences, **key)
+    beaten, close, unknown = list[str](), list[str](), list[str]()
     for other in others:
         pair = _between(pairs, best.model, other.model).iloc[0]
         sign = direction * (1 if pair["model_a"] == best.model else -1)
@@ -153,7 +154,7 @@ def _headline(findings: list[Finding], models: list[str], leads: int) -> str:
             for model in dict.fromkeys(finding.leader for finding in sure)
         ]
         if unsure:
-            parts.append(f"{'no' if sure else 'No'} model is clearly best for {events(unsure, 'any')}")
+            parts.append(f"{'no' if sure or leads > 1 else 'No'} model is clearly best for {events(unsure, 'any')}")
     if few := [finding for finding in findings if not finding.leader]:
         parts.append(f"there are too few events to tell for {events(few)}")
-    return "; ".join(parts) + (f", over all {leads} leads together." if leads > 1 and not few else ".")
+    return (f"Over all {leads} leads together, " if leads > 1 else "") + "; ".join(parts) + "."

@@ -51,7 +51,7 @@ def test_models_on_other_cases_are_matched_by_label():
     result = evaluate({"a": cases, "b": cases.isel(case=np.random.default_rng(0).permutation(2000)[:1500])})
     assert set(result.scores.cases) == {1500}
     assert not result.differences.difference.dropna().any()
-    assert result.verdict.startswith("No model is clearly best for any event")
+    assert "no model is clearly best for any event" in result.verdict
 
 
 def test_stored_cutoffs_are_used_and_others_are_called_in_sample():
@@ -92,7 +92,8 @@ def test_the_verdict_names_the_winner_the_doubt_and_too_few_events():
     result = evaluate(forecasts)
     headline, common, rare, never, whole = result.verdict.splitlines()
     assert (
-        headline == "good is clearly best for >= 1 m/s; there are too few events to tell for >= 3.5 m/s and >= 9 m/s."
+        headline == "Over all 2 leads together, good is clearly best for >= 1 m/s; "
+        "there are too few events to tell for >= 3.5 m/s and >= 9 m/s."
     )
     assert "It beats bad by 0." in common and "too few events" in rare and "never happened" in never
     assert "good has the best CRPS" in whole

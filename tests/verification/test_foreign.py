@@ -251,13 +251,22 @@ def test_each_stations_own_threshold_comes_from_the_file(truth):
     assert select(scores, metric="brier", tail=0.2, threshold=None).value.tolist() == pytest.approx(expected.values)
 
 
+def test_a_spike_in_the_observations_is_masked_and_reported_once(capsys):
+    table = pd.DataFrame({"time": pd.date_range("2021", periods=48, freq="h"), "station": "A", "wind": 5.0, "fc": 6})
+    table.loc[30, "wind"] = 1048
+    table.to_csv("a.csv", index=False)
+    assert main(["verify", "a.csv", "--members", "fc", "--observed", "wind", "--thresholds", "5"]) == 0
+    said = "".join(capsys.readouterr())
+    assert said.count("1048 at A on 2021-01-02 06:00") == 1 and "has a CRPS of 1.000" in said
+
+
 def test_rows_need_no_labels_at_all():
     pd.DataFrame({"happened": [0, 1, 1, 0] * 5, "p": [0.1, 0.8, 0.4, 0.4] * 5}).to_csv("a.csv", index=False)
     xr.Dataset.from_dataframe(pd.read_csv("a.csv")).to_netcdf("a.nc")
     for file in ("a.csv", "a.nc"):
         auc = select(exframe.verify(file, observed="happened", probability="p", thresholds=[1]).scores, metric="auc")
         assert (auc.model.item(), auc.value.item(), auc.lead.isna().item(), auc.low.notna().item()) == (
-            "p",
+            "forecast",
             0.875,
             True,
             True,
