@@ -178,6 +178,7 @@ def _check(given: dict[str, Any]) -> dict[str, Any]:
         model["head"] = entry(heads[-1], "compare.heads")[0]
     model["backbone"] = _for_parser("backbone", model.get("backbone", "MLP"), "model.backbone")
     model["head"] = _for_parser("head", model.get("head"), "model.head")
+    config["model"] = plugins.resolve("backbone", model["backbone"]["class_path"]).training_defaults | model
     return config
 
 

@@ -25,7 +25,7 @@ L leads and K events, is a dict of tensors:
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -141,6 +141,10 @@ class DataModule(Configurable, LightningDataModule, ABC):
     def notes(self) -> list[str]:
         """Sentences on what was read, and on what was dropped and why, for `inspect` and the report."""
         return []
+
+    def observed(self) -> tuple[Sequence[str], np.ndarray, np.ndarray] | None:
+        """For `inspect`: site names (N,), times (T,) and where the target was observed (N, T), whatever the split."""
+        return None
 
     def test_sets(self) -> tuple[str, ...]:
         """The parts to score on. A dataset with further test sets names them here and serves them in `select`."""

@@ -1,6 +1,7 @@
 """The backbone contract."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import nn
@@ -18,6 +19,8 @@ class Backbone(Configurable, nn.Module, ABC):
     """
 
     generative = False
+    # Values of the config's `model` section, such as `learning_rate`, for when the config does not set them.
+    training_defaults: dict[str, Any] = {}
 
     @abstractmethod
     def build(self, description: Description) -> int:

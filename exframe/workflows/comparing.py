@@ -60,11 +60,12 @@ def compare(
     if repeated := [name for name in names if [_slug(other) for other in names].count(_slug(name)) > 1]:
         raise ExframeError(f"compare has two models called '{repeated[0]}'. Give each its own name, as in name: wide.")
     folder = Path(out or runs.default_folder(config, "compare", experiment.settings, data.description.to_dict()))
-    distributed.on_first(lambda: _open(folder, experiment, entrants))
+    distributed.on_first(lambda: _check_folder(folder, entrants))
     references = []
     for name, baseline in baselines:
         baseline.fit(data)
         references.append(Contender(name, [baseline], [tune(baseline, data, experiment.scoring, device)]))
+    distributed.on_first(lambda: runs.write_config(folder, experiment.to_yaml()))
     contenders = [_train(entrant, experiment, data, folder, device) for entrant in entrants]
     with Tracker(experiment.tracking, experiment.settings, folder, "comparison", folder.name) as tracker:
         return score([*contenders, *references], data, experiment.scoring, folder, device, tracker, data.test_sets())
@@ -100,7 +101,7 @@ def _inherit(kind: str, spec: Any, configured: dict[str, Any], place: str) -> di
 
 
 def _variant(experiment: Experiment, backbone: dict[str, Any], head: dict[str, Any], seed: int) -> Experiment:
-    model = {**experiment.settings["model"], "backbone": backbone, "head": head}
+    model = {**experiment.given.get("model", {}), "backbone": backbone, "head": head}
     return Experiment({**experiment.given, "model": model, "seed_everything": seed, "compare": {}})
 
 
@@ -119,7 +120,7 @@ def _baselines(experiment: Experiment, data: DataModule) -> list[tuple[str, Base
     return found
 
 
-def _open(folder: Path, experiment: Experiment, entrants: list[_Entrant]) -> None:
+def _check_folder(folder: Path, entrants: list[_Entrant]) -> None:
     if runs.occupied(folder):
         runs.stored_config(folder)
         if (folder / runs.LOG).exists():
@@ -128,7 +129,6 @@ def _open(folder: Path, experiment: Experiment, entrants: list[_Entrant]) -> Non
         for label, run in (item for seed in entrant.seeds for item in seed.items()):
             if runs.occupied(place := folder / _slug(entrant.name) / label):
                 runs.require_same(place, run.settings)
-    runs.write_config(folder, experiment.to_yaml())
 
 
 def _train(entrant: _Entrant, whole: Experiment, data: DataModule, folder: Path, device: torch.device) -> Contender:

@@ -65,7 +65,7 @@ def sweep(
         values = combinations[number] if combinations else {p.name: p.value(draws[p.name]) for p in parameters}
         log.info("Trial %d: %s", number + 1, ", ".join(f"{key}={value}" for key, value in values.items()))
         _record(folder, identity, trials)
-        outcome = _run(merge(base, values), folder / f"trial-{number + 1:03d}")
+        outcome = _run(base, values, folder / f"trial-{number + 1:03d}")
         trials.append({"values": values, "draws": draws, **outcome})
         _record(folder, identity, trials)
     return _rank(trials, folder, metric, sign)
@@ -141,9 +141,10 @@ def _propose(
     return study.ask(space).params
 
 
-def _run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _run(base: dict[str, Any], values: dict[str, Any], folder: Path) -> dict[str, Any]:
     """A process of its own, so that not even running out of memory ends the sweep."""
-    command = [sys.executable, "-m", "exframe", "fit", "--config", json.dumps(config), "--out", str(folder), "--resume"]
+    command = [sys.executable, "-m", "exframe", "fit", "--out", str(folder), "--resume"]
+    command += ["--config", json.dumps(base), "--config", json.dumps(values)]
     environment = {"WANDB_RUN_GROUP": folder.parent.name, **os.environ}
     with folder.with_suffix(".log").open("a+", encoding="utf-8", errors="replace") as output:
         status = subprocess.call(command, stdout=output, stderr=subprocess.STDOUT, env=environment)

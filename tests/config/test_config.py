@@ -110,3 +110,9 @@ def test_a_config_beyond_the_limits_is_refused(tmp_path, text):
     (tmp_path / "c.yaml").write_text(text)
     with pytest.raises(ExframeError, match="limit"):
         interpolate(read_config(tmp_path / "c.yaml"))
+
+
+def test_a_backbone_brings_training_defaults_that_the_config_overrides(monkeypatch):
+    monkeypatch.setattr("exframe.backbones.MLP.training_defaults", {"learning_rate": 0.5, "patience": 9})
+    model = Experiment(synthetic.config()).settings["model"]
+    assert (model["learning_rate"], model["patience"]) == (0.03, 9)

@@ -1,0 +1,143 @@
+"""Real runs of two processes, with gloo on loopback."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import synthetic
+import two_ranks
+from ensembles import ensemble_frame
+from offline_runs import offline_runs
+from simulators import era5, knmi
+
+import exframe
+from exframe.config.experiment import Experiment
+from exframe.workflows import scoring
+
+TESTS = Path(synthetic.__file__).parent
+LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return str(server.getsockname()[1])
+
+
+def run_together(folder, *commands):
+    """Each command is its arguments to Python, and its own environment variables."""
+    processes = []
+    for number, (arguments, variables) in enumerate(commands):
+        with (folder / f"output-{number}").open("w") as output:
+            environment = os.environ | LOOPBACK | {"PYTHONPATH": str(TESTS)} | variables
+            processes.append(
+                subprocess.Popen(
+                    [sys.executable, *arguments], cwd=folder, env=environment, stdout=output, stderr=output
+                )
+            )
+    try:
+        statuses = [process.wait(900) for process in processes]
+    finally:
+        for process in processes:
+            process.terminate()
+    printed = "\n".join(path.read_text() for path in sorted(folder.glob("output-*")))
+    assert statuses == [0] * len(commands), printed[-5000:]
+    return printed
+
+
+def jobs(folder):
+    """A station, a graph and a grid model, each with an odd number of test samples and of samples to forecast."""
+    knmi.write(folder / "knmi", days=10, stations=3)
+    ensemble_frame(days=61).to_csv(folder / "ensemble.csv", index=False)
+    days = np.arange("2009-01-01", "2010-02-20", dtype="datetime64[D]")
+    world = era5.fields(days, np.random.default_rng(0)).coarsen(latitude=4, longitude=4).mean(keep_attrs=True)
+    world.to_netcdf(folder / "era5.nc")
+    world.isel(time=slice(-6, None)).to_netcdf(folder / "latest.nc")
+    station = {"root": str(folder / "knmi"), "target": "wind_speed", "leads": [1, 2], "batch_size": 50}
+    graph = {"table": str(folder / "ensemble.csv"), "target": "rain", "members": "fc_*", "batch_size": 4}
+    grid = {"root": str(folder / "era5.nc"), "face_size": 4, "leads": [24], "harmonics": 1, "batch_size": 4}
+    grid |= {"split": {"train_end": "2009-12-31", "val_end": "2010-01-20", "test_end": "2010-02-18"}}
+    small = {"class_path": "CubeSphereUNet", "init_args": {"widths": [4, 4], "noise_channels": 2}}
+    members = {"class_path": "EnsembleHead", "init_args": {"members": 2, "forecast_members": 5}}
+    parts = {
+        "station": ("KNMI", station, "StationHybrid", "MRiceHead", str(folder / "knmi/*.zip")),
+        "graph": ("EnsembleTable", graph, "DeepSetGINE", "CensoredLogisticHead", graph["table"]),
+        "grid": ("ERA5", grid, small, members, str(folder / "latest.nc")),
+    }
+    common = {"trainer": {"max_epochs": 1, "limit_train_batches": 3}, "scoring": {"resamples": 40}}
+    return {
+        name: (
+            {
+                "data": {"class_path": data, "init_args": {"thresholds": {"tail": [0.2]}, **arguments}},
+                "model": {"backbone": backbone, "head": head},
+                **common,
+            },
+            inputs,
+        )
+        for name, (data, arguments, backbone, head, inputs) in parts.items()
+    }
+
+
+@pytest.fixture(scope="module")
+def nodes(tmp_path_factory):
+    """The folder in which two torchrun nodes have done all of two_ranks.py."""
+    folder = tmp_path_factory.mktemp("nodes")
+    (folder / "jobs.json").write_text(json.dumps(jobs(folder)))
+    torchrun = (
+        f"-m torch.distributed.run --nnodes 2 --nproc-per-node 1 --master-addr 127.0.0.1 --master-port {free_port()}"
+    )
+    script = [two_ranks.__file__, str(folder)]
+    run_together(folder, *(([*torchrun.split(), "--node-rank", node, *script], {}) for node in "01"))
+    return folder
+
+
+@pytest.mark.parametrize("name", ["station", "graph", "grid"])
+def test_one_and_two_processes_give_the_same_scores_and_rows(nodes, name, monkeypatch):
+    monkeypatch.setattr(scoring, "write_report", lambda *args, **options: None)
+    config, inputs = json.loads((nodes / "jobs.json").read_text())[name]
+    assert len(Experiment(config).datamodule().samples("test")) % 2
+    two_ranks.score_and_forecast(nodes / name, inputs, nodes / name / "one")
+    for file in ("scores.csv", "forecast.csv"):
+        assert (nodes / name / "one" / file).read_text() == (nodes / name / "two" / file).read_text()
+
+
+def test_ranks_see_different_samples_and_noise_and_need_no_target(nodes):
+    first, second = (pd.DataFrame(json.loads((nodes / f"seen-{rank}.json").read_text())) for rank in (0, 1))
+    count = len(Experiment(two_ranks.same_global_batch(1)).datamodule().samples("train"))
+    assert sorted(first["index"].sum() + second["index"].sum()) == [-1, *range(count)]
+    assert not set(first["seeds"].sum()) & set(second["seeds"][:-1].sum())
+    assert ((first["targets"] == 0) & (second["targets"] > 0)).any()
+
+
+def test_two_ranks_train_like_one_with_the_same_global_batch(nodes):
+    one = exframe.fit(two_ranks.same_global_batch(1), nodes / "one")
+    pd.testing.assert_frame_equal(pd.read_csv(one / "log.csv"), pd.read_csv(nodes / "two/log.csv"), rtol=1e-3)
+
+
+def test_a_comparison_on_two_devices_is_one_table_and_one_wandb_group(tmp_path):
+    config = json.dumps(synthetic.config() | {"compare": {"heads": ["BCEHead", "NormalHead"]}})
+    command = ["-m", "exframe", "compare", "--config", config, "--trainer.devices", "2", "--wandb"]
+    printed = run_together(tmp_path, (command, {}))
+    (folder,) = tmp_path.glob("runs/*")
+    assert printed.count("Training NormalHead") == printed.count("Brier skill  ") == 1
+    cases = pd.read_csv(folder / "scores.csv").query("metric == 'brier' and lead == 1")["cases"]
+    assert set(cases) == {
+        int(next(synthetic.Synthetic().samples("test").batches(1000))["target"][..., 0].isfinite().sum())
+    }
+    runs = offline_runs(tmp_path)
+    names = ["BCEHead seed-0-event-0", "BCEHead seed-0-event-1", "NormalHead seed-0", "comparison"]
+    assert sorted((run["name"], run["group"]) for run in runs) == [(name, folder.name) for name in names]
+
+
+def test_two_slurm_tasks_share_one_run(tmp_path):
+    job = {"SLURM_JOB_ID": "1", "SLURM_JOB_NAME": "exframe", "SLURM_NODELIST": "127.0.0.1", "MASTER_PORT": free_port()}
+    job |= {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_NNODES": "1", "SLURM_NODEID": "0"}
+    command = ["-m", "exframe", "fit", "--config", json.dumps(synthetic.config(epochs=1))]
+    run_together(tmp_path, *((command, job | {"SLURM_PROCID": task, "SLURM_LOCALID": task}) for task in "01"))
+    (folder,) = tmp_path.glob("runs/*")
+    assert pd.read_csv(folder / "log.csv")["step"].item() == -(-len(synthetic.Synthetic().samples("train")) // (2 * 64))
