@@ -74,7 +74,7 @@ def train(networks: Sequence[Network], data: Sequence[DataModule], recipe: Recip
 
 def _train_stack(networks: list[Network], data: Sequence[DataModule], recipe: Recipe) -> None:
     training, validation = (_stack([whole(one, part) for one in data]) for part in ("train", "val"))
-    weights, template = stack_module_state(networks)[0], networks[0]  # type: ignore[arg-type]
+    weights, template = stack_module_state(networks)[0], networks[0]
     losses = vmap(lambda own, batch: functional_call(template, own, (batch,)))
     optimizer = torch.optim.Adam(weights.values(), recipe.learning_rate, fused=True)
     best, count = [math.inf] * len(networks), training["target"].shape[1]

@@ -88,7 +88,7 @@ def _rates(plan: Plan) -> np.ndarray:
 
 def _errors(table: pd.DataFrame, plan: Plan) -> Figure:
     figure, axes = style.panels(2 * len(plan.rho2), 2, (4.0, 2.8), sharey="row")
-    kinds = {
+    kinds: dict[str, dict[str, Any]] = {
         "error": {"marker": "o"},
         "variance": {"marker": "s", "markerfacecolor": "white"},
         "squared_bias": {"marker": "+"},
@@ -103,8 +103,8 @@ def _errors(table: pd.DataFrame, plan: Plan) -> Figure:
                 )
             title = f"fitted V{index + 1} = {rows.fitted_constant.iloc[0]:.0f}"
             _finish(panel, "Squared error", f"{METHODS[index].capitalize()}, rho² {rho2:g}; {title}")
-    marks = [{"color": style.GREY, "linestyle": "", **kind} for kind in kinds.values()]
-    style.legend(figure, ["error", "variance", "squared bias", "theory, fitted"], [*marks, {"color": style.GREY}])
+    looks = [{"color": style.GREY, "linestyle": "", **kind} for kind in kinds.values()]
+    style.legend(figure, ["error", "variance", "squared bias", "theory, fitted"], [*looks, {"color": style.GREY}])
     return figure
 
 

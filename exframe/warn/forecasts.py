@@ -50,7 +50,7 @@ class Forecasts:
         field_hours: float | None = None,
     ) -> None:
         self.sources, self.declared, self.cumulative = sources, cumulative, bool(cumulative)
-        fields = []
+        fields: list[Field] = []
         for number in numbers:
             data = sources.dataset(number)
             beside = sources.variables(number, observed) if observed else []

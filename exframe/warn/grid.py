@@ -95,6 +95,7 @@ class Grid:
     @classmethod
     def of(cls, field: xr.DataArray) -> Self:
         """Read the grid from latitude and longitude of any shape, or else from `y` and `x` in m or km."""
+        field = steady(field)
         latitude, longitude = find_coordinate(field, "latitude"), find_coordinate(field, "longitude")
         if latitude in field.coords and longitude in field.coords:
             y, x = field[latitude].variable, field[longitude].variable
@@ -152,6 +153,22 @@ class Grid:
         used, inverse = np.unique(found, return_inverse=True)
         spacing = tree.query(tree.data[used], k=[min(5, tree.n)])[0][:, 0]
         return np.where(apart <= spacing[inverse] + 0.01, self.located[found], -1)
+
+
+def steady(field: xr.DataArray) -> xr.DataArray:
+    """The field, with positions that are merely repeated for each time or member given once."""
+    names = [find_coordinate(field, role) for role in ("latitude", "longitude")]
+    if not all(name in field.coords for name in names) or max(field[name].ndim for name in names) < 2:
+        return field
+    positions = {str(name): field[name].variable for name in names}
+    others = {find_coordinate(field, role) for role in ("time", "lead", "member")}
+    for dim in dict.fromkeys(dim for axis in positions.values() for dim in axis.dims):
+        first = {name: axis.isel({dim: 0}, missing_dims="ignore") for name, axis in positions.items()}
+        if all(first[name].broadcast_equals(axis) for name, axis in positions.items()):
+            positions = first if field.sizes[dim] > 1 or dim in others else positions
+        elif dim in others:
+            raise ExframeError(f"The positions of '{field.name}' vary with '{dim}'. Give each cell one position.")
+    return field.assign_coords(positions)
 
 
 def with_positions(data: xr.Dataset) -> xr.Dataset:

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Sequence
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -13,7 +14,7 @@ from exframe.errors import ExframeError
 from exframe.events import operator
 from exframe.warn import dressing
 from exframe.warn.forecasts import Forecasts, Period
-from exframe.warn.grid import Grid
+from exframe.warn.grid import Grid, steady
 from exframe.warn.neighbourhood import discs
 from exframe.warn.rule import Rule
 from exframe.warn.sources import Field, Source, Sources
@@ -46,7 +47,10 @@ def issue(
     threshold. `members` and `cumulative` default to what the rule was tuned on. The other arguments are the flags
     of `exframe warn issue`. Files are written only if `out` or `picture` names one.
     """
-    rule = rule if isinstance(rule, Rule) else Rule.load(rule)
+    if not isinstance(rule, Rule):
+        if out is not None and Path(out).resolve() == Path(rule).resolve():
+            raise ExframeError(f"{out} is the rule. Choose another name for the output, such as map.nc.")
+        rule = Rule.load(rule)
     name = members or (str(sources.name or "forecast") if isinstance(sources, xr.DataArray) else rule.variable)
     if not name:
         raise ExframeError("The rule does not name the forecast's variable. Give it with --members.")
@@ -130,7 +134,7 @@ def _label(
     }
     coords = {
         str(name): coordinate.variable.compute()
-        for name, coordinate in source[forecasts.first.name].coords.items()
+        for name, coordinate in steady(source[forecasts.first.name]).coords.items()
         if coordinate.dims and set(coordinate.dims) <= set(grid.dims)
     }
     maps = xr.Dataset(

@@ -37,8 +37,8 @@ def draw(maps: xr.Dataset, grid: Grid, rule: Rule, path: str | os.PathLike[str])
         periods = [periods[index] for index in sorted(ranked[:_MOST_ROWS])]
     y, x = grid.y, _unbroken(grid)
     stretch = 1 / np.cos(np.radians(min(abs(np.nanmean(y)), 75))) if grid.surface is SPHERE else 1.0
-    shape = np.clip(stretch * (np.nanmax(y) - np.nanmin(y)) / max(np.nanmax(x) - np.nanmin(x), 1e-9), 0.4, 1.4)
-    figure, axes = style.panels(3 * len(periods), 3, (4.3, 3.1 * shape + 0.9))
+    height = stretch * (np.nanmax(y) - np.nanmin(y)) / max(np.nanmax(x) - np.nanmin(x), 1e-9)
+    figure, axes = style.panels(3 * len(periods), 3, (4.3, 3.1 * np.clip(height, 0.4, 1.4) + 0.9))
     figure.suptitle(style.plain(f"Warning of {rule.event}. Grey cells have no forecast."), fontsize=11)
     finite = maps["optimal_quantile"].values[np.isfinite(maps["optimal_quantile"].values)]
     low, high = finite.min(initial=rule.threshold), finite.max(initial=rule.threshold)
@@ -62,7 +62,7 @@ def draw(maps: xr.Dataset, grid: Grid, rule: Rule, path: str | os.PathLike[str])
             style.label(panel, *axis_names, title + (_when(period) if name == "warning" else ""))
             panel.grid(False)
             panel.locator_params(nbins=5)
-            panel.set_aspect(stretch)
+            panel.set_aspect(stretch if 0.1 < height < 10 else "auto")
     with replacing(path) as temporary:
         figure.savefig(temporary, dpi=110)
 
@@ -93,7 +93,7 @@ def _shade(panel: Axes, grid: Grid, x: np.ndarray, values: np.ndarray, options: 
     # The highest values last, so that no warning is hidden.
     order = np.argsort(np.nan_to_num(values, nan=-np.inf))
     size = float(np.clip(20_000 / len(grid), 1, 40))
-    edges = {"edgecolors": style.GREY, "linewidths": 0.3 if size > 8 else 0}
+    edges: dict[str, Any] = {"edgecolors": style.GREY, "linewidths": 0.3 if size > 8 else 0}
     return panel.scatter(x[order], grid.y[order], size, values[order], plotnonfinite=True, **edges, **options)
 
 

@@ -1,7 +1,7 @@
 """Finding and summing the observed fields of a forecast period."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,9 +20,9 @@ class Observations:
     A field belongs to the forecast at the same position in the same file, or else to those with its valid time.
     """
 
-    def __init__(self, forecasts: Forecasts, numbers: Iterable[int], name: str, only_these: bool) -> None:
+    def __init__(self, forecasts: Forecasts, numbers: Sequence[int], name: str, only_these: bool) -> None:
         self.forecasts, self.sources = forecasts, forecasts.sources
-        fields, numbers = [], list(numbers)
+        fields: list[Field] = []
         for number in numbers:
             names = self.sources.variables(number, name)
             if len(names) > 1:

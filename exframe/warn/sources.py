@@ -176,8 +176,6 @@ class Sources:
             raise ExframeError(f"{self.title(source)}: {error}") from error
         if array.dtype.kind not in "fiub":
             raise ExframeError(f"'{name}' in {self.title(source)} does not hold numbers. Name another variable.")
-        if any(array[key].dtype.kind == "M" for key in grid.dims) and len(grid.dims) > 1:
-            raise ExframeError(f"The positions in {self.title(source)} vary in time. Give each cell one position.")
         found = self.member_dimension if self.member_dimension in array.dims else find_coordinate(array, "member")
         dims = [str(dim) for dim in array[found].dims if dim not in grid.dims] if found else []
         if len(dims) > 1:

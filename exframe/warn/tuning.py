@@ -93,7 +93,6 @@ def tune(
         raise ExframeError("thin must be at least 1, and every threshold a finite number.")
     with ExitStack() as stack:
         files = stack.enter_context(closing(Sources(sources, member_dimension, missing_values)))
-        files.protect(out, report)
         first = range(len(files.items))
         if observed_files is None and members.lower() == observed.lower():
             raise ExframeError(
@@ -104,6 +103,7 @@ def tune(
         if doubt := forecasts.doubt_totals():
             raise ExframeError(doubt)
         numbers = first if observed_files is None else files.add(observed_files)
+        files.protect(out, report)
         observations = Observations(forecasts, numbers, observed, only_these=observed_files is not None)
         units = observations.units or forecasts.units
         if user and units and not is_rain(units):
@@ -184,10 +184,11 @@ def _rule(row: dict[str, Any], counter: Counter, hours: float | None, variable: 
     ends = {name: [float(row[f"{name}_low"]), float(row[f"{name}_high"])] for name in names}
     intervals = {name: pair for name, pair in ends.items() if np.isfinite(pair).all()}
     valid = [field.valid for field in counter.fields[hours] if field.valid is not None]
+    names += ["threshold", "radius", "observed_radius", "cutoff", "dressing"]
+    numbers: dict[str, Any] = {name: float(row[name]) if np.isfinite(row[name]) else None for name in names}
+    numbers |= {name: int(row[name]) for name in ("events", "cases", "fields")}
     return Rule(
-        **{name: float(row[name]) for name in ("threshold", "radius", "observed_radius", "cutoff", "dressing")},
-        **{name: float(row[name]) if np.isfinite(row[name]) else None for name in names},  # type: ignore[arg-type]
-        **{name: int(row[name]) for name in ("events", "cases", "fields")},  # type: ignore[arg-type]
+        **numbers,
         strict=counter.strict,
         units=counter.units,
         accumulation=hours and float(hours),

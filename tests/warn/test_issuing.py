@@ -96,3 +96,20 @@ def test_mistakes_on_the_command_line(capsys):
     first, second = capsys.readouterr().err.splitlines()
     assert "Cannot read the rule absent.json" in first
     assert "HOURS:THRESHOLD" in second
+
+
+@pytest.mark.parametrize("layout", ["stations", "one point", "date line", "plane"])
+def test_every_kind_of_grid_is_issued_and_drawn(data, layout, tmp_path):
+    field = data.forecast.isel(time=0, lead=0) * 4
+    field = {
+        "stations": field.stack(station=("latitude", "longitude")).reset_index("station")[:, ::7],
+        "one point": field.isel(latitude=14, longitude=13),
+        "date line": field.assign_coords(longitude=(field.longitude + 357.5) % 360 - 180),
+        "plane": field.rename(latitude="y", longitude="x").assign_coords(
+            {axis: (axis, 4000 * np.arange(20), {"units": "m"}) for axis in "yx"}
+        ),
+    }[layout]
+    maps = warn.issue(RULE, field, picture=tmp_path / "map.png")
+    np.testing.assert_array_equal(maps.probability, warn.probability(warn.disc_maximum(field, 10), 5))
+    assert maps.probability.any()
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")

@@ -51,6 +51,10 @@ LAYOUTS = {
     "leads as plain hours": lambda d: (d.assign_coords(lead=[1, 2, 3, 4]), {}),
     "CF names": lambda d: (cf_names(d), {}),
     "scattered points": lambda d: (stations(d), {}),
+    "positions repeated for each run": lambda d: (
+        xr.concat([stations(d).isel(time=t) for t in (0, 1)], "time", "all"),
+        {},
+    ),
     "analyses by valid time": lambda d: ([d.forecast, by_valid_time(d.analysis)], {}),
     "both by valid time": lambda d: (xr.Dataset({name: by_valid_time(d[name]) for name in d}), {}),
     "a source for each hour": lambda d: ([d.isel(time=t, lead=h) for t in (1, 0) for h in range(4)], {}),
@@ -158,6 +162,7 @@ def test_thinning_and_leads_choose_the_cases(data):
         (lambda d: [d.forecast, d.analysis.assign_coords(latitude=d.latitude - 20)], "No observed point lies"),
         (lambda d: [d.forecast.isel(time=0), d.analysis.isel(time=1)], "valid at 2023-05-01T02:00 to"),
         (lambda d: d.isel(lead=1), "--field-hours"),
+        (lambda d: stations(d).assign(LAT=lambda s: s.LAT + s.time.dt.day), "vary with 'time'"),
         (lambda d: d.drop_vars("latitude"), "no positions"),
     ],
 )
