@@ -11,7 +11,15 @@ data:
     batch_size: 8
 model:
   backbone: CubeSphereUNet
-  head: EnsembleHead
+  head:
+    class_path: EnsembleHead
+    init_args: {members: 4, forecast_members: 50}
+  patience: 3
+trainer:
+  max_epochs: 20
 compare:
-  heads: [EnsembleHead, NormalHead, BCEHead]
+  heads:
+    - EnsembleHead
+    - NormalHead
+    - {class_path: BCEHead, init_args: {shared: true}}
   baselines: [climatology, persistence]

@@ -53,13 +53,14 @@ class Halo(nn.Module):
         source[4] = source[4, ::-1].copy()
         rim = np.ones(source.shape, dtype=bool)
         rim[:, depth:-depth, depth:-depth] = False
-        place, source = np.flatnonzero(rim), source[rim]
+        # Both are positions in the padded faces.
+        place, source = np.flatnonzero(rim), np.flatnonzero(~rim)[source[rim]]
         # 0 is the equator and 1 the poles, which do not touch each other.
-        polar_place, polar_source = 4 * (size + 2 * depth) ** 2, 4 * size**2
+        polar = 4 * (size + 2 * depth) ** 2
         self.routes = ((0, 0), (0, 1), (1, 0))
         for to, origin in self.routes:
-            chosen = (place // polar_place == to) & (source // polar_source == origin)
-            pairs = np.stack([place[chosen] % polar_place, source[chosen] % polar_source])
+            chosen = (place // polar == to) & (source // polar == origin)
+            pairs = np.stack([place[chosen] % polar, source[chosen] % polar])
             self.register_buffer(f"route_{to}{origin}", torch.as_tensor(pairs), persistent=False)
 
     def forward(self, faces: Faces) -> Faces:
@@ -68,37 +69,32 @@ class Halo(nn.Module):
 
 
 class _Pad(torch.autograd.Function):
-    """Copies the interiors whole and indexes only the rims. Autograd would scatter every cell into zeros."""
+    """Copies the interiors whole and indexes only the rims. Autograd would scatter every cell into zeros.
+
+    The backward pass works in the gradients it is given, so the result may feed one convolution and nothing else.
+    """
 
     @staticmethod
     def forward(ctx: Any, equator: torch.Tensor, poles: torch.Tensor, depth: int, routes: list[Any]) -> Any:
-        plain = [part.permute(0, 2, 3, 1).contiguous() for part in (equator, poles)]
-        fields, size, channels = len(poles) // 2, poles.shape[-1], poles.shape[1]
-        padded = [part.new_empty(len(part), size + 2 * depth, size + 2 * depth, channels) for part in plain]
-        for whole, part in zip(padded, plain, strict=True):
-            whole[:, depth:-depth, depth:-depth] = part
+        fields, channels, side = len(poles) // 2, poles.shape[1], poles.shape[-1] + 2 * depth
+        padded = [part.new_empty(len(part), side, side, channels) for part in (equator, poles)]
+        for whole, part in zip(padded, (equator, poles), strict=True):
+            whole[:, depth:-depth, depth:-depth] = part.permute(0, 2, 3, 1)
+        starts = [torch.arange(fields, device=poles.device)[:, None] * (faces * side**2) for faces in (4, 2)]
         ctx.depth = depth
         ctx.routes = [
-            (to, origin, _in_each(place, padded[to], fields), _in_each(source, plain[origin], fields))
+            (to, origin, (starts[to] + place).flatten(), (starts[origin] + source).flatten())
             for to, origin, place, source in routes
         ]
+        cells = [whole.view(-1, channels) for whole in padded]
         for to, origin, place, source in ctx.routes:
-            padded[to].view(-1, channels).index_copy_(
-                0, place, plain[origin].view(-1, channels).index_select(0, source)
-            )
+            cells[to].index_copy_(0, place, cells[origin].index_select(0, source))
         return tuple(whole.permute(0, 3, 1, 2) for whole in padded)
 
     @staticmethod
     def backward(ctx: Any, *gradients: torch.Tensor) -> Any:
-        depth, channels = ctx.depth, gradients[0].shape[1]
         padded = [whole.permute(0, 2, 3, 1).contiguous() for whole in gradients]
-        plain = [whole[:, depth:-depth, depth:-depth].clone(memory_format=torch.contiguous_format) for whole in padded]
+        cells, inner = [whole.flatten(0, 2) for whole in padded], slice(ctx.depth, -ctx.depth)
         for to, origin, place, source in ctx.routes:
-            plain[origin].view(-1, channels).index_add_(0, source, padded[to].view(-1, channels).index_select(0, place))
-        return *(part.permute(0, 3, 1, 2) for part in plain), None, None
-
-
-def _in_each(index: torch.Tensor, images: torch.Tensor, fields: int) -> torch.Tensor:
-    """The cells `index` of one field, repeated for each of the fields in `images` (image, row, column, channel)."""
-    cells = images.shape[:3].numel()
-    return (torch.arange(0, cells, cells // fields, device=index.device).unsqueeze(1) + index).flatten()
+            cells[origin].index_add_(0, source, cells[to].index_select(0, place))
+        return *(whole[:, inner, inner].permute(0, 3, 1, 2) for whole in padded), None, None

@@ -1,6 +1,7 @@
 """Convolutions on the cube, and the U-Net made of them (Collard et al. 2025, Table 6)."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import nn
@@ -23,11 +24,29 @@ class CubeConv(nn.Module):
         self.halo = Halo(size, dilation) if kernel > 1 else nn.Identity()
         self.equator = nn.Conv2d(inputs, outputs, kernel, dilation=dilation)
         self.poles = nn.Conv2d(inputs, outputs, kernel, dilation=dilation)
-        self.activation = nn.PReLU(outputs, _SLOPE)
+        self.slope = nn.Parameter(torch.full((outputs,), _SLOPE))
 
     def forward(self, faces: Faces) -> Faces:
         equator, poles = self.halo(faces)
-        return Faces(self.equator(equator), self.poles(poles)).map(self.activation)
+        faces = Faces(self.equator(equator), self.poles(poles))
+        return faces.map(lambda part: _PReLU.apply(part, self.slope.to(part.dtype)))
+
+
+class _PReLU(torch.autograd.Function):
+    """PReLU with a backward pass made of vectorised steps. On a CPU, torch's own costs a tenth of the convolutions."""
+
+    @staticmethod
+    def forward(ctx: Any, values: torch.Tensor, slope: torch.Tensor) -> torch.Tensor:
+        ctx.save_for_backward(values, slope)
+        return functional.prelu(values, slope)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: torch.Tensor) -> Any:
+        values, slope = ctx.saved_tensors
+        work = values.clamp_max(0).mul_(gradient)
+        of_slope = work.sum((0, 2, 3))
+        torch.ops.aten.threshold_backward(gradient, values, 0, grad_input=work)
+        return work.lerp_(gradient, slope[:, None, None]), of_slope
 
 
 def stack(size: int, inputs: int, layers: Sequence[tuple[int, int]]) -> nn.Sequential:

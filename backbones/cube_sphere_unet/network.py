@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import nn
 from torch.utils.checkpoint import checkpoint
@@ -17,6 +18,9 @@ from .faces import Faces
 from .layers import CubeConv, UNet, stack
 from .perlin import Perlin
 
+# The cells of a chunk, over all its samples and members. A CPU is fastest while a layer's values fit its cache.
+_CELLS_ON_CPU, _CELLS_ELSEWHERE = 2**15, 2**19
+
 
 class CubeSphereUNet(Backbone):
     """A U-Net on the cube sphere that makes members from Perlin noise. The defaults are the paper's network.
@@ -26,9 +30,11 @@ class CubeSphereUNet(Backbone):
     Args:
         widths: The channels of each level, finest first; by default 32, 64 and 128. Their number is the depth.
         noise_channels: The noise fields that are mixed into each member.
-        frequencies: Lattice cells across the globe, for each scale of noise; by default 2, 4, 8 and 16.
+        frequencies: Lattice cells across the globe, for each scale of noise. By default four that suit the face size:
+            2, 4, 8 and 16 at 48.
         noise_sigma: The standard deviation of the logarithm of the gradients' lengths. 0 gives Perlin's bounded noise.
-        member_chunk: The members of each sample that pass the U-Net at once. The result does not depend on it.
+        member_chunk: The members of each sample that pass the U-Net at once. By default it follows from the size of
+            the batch. The result does not depend on it.
         recompute: In training, keep one chunk's activations at a time, at the price of a second forward pass.
     """
 
@@ -40,17 +46,17 @@ class CubeSphereUNet(Backbone):
         noise_channels: int = 16,
         frequencies: list[float] | None = None,
         noise_sigma: float = 0.5,
-        member_chunk: int = 4,
+        member_chunk: int | None = None,
         recompute: bool = False,
     ) -> None:
         super().__init__()
         self.widths = [32, 64, 128] if widths is None else list(widths)
-        self.frequencies = [2.0, 4.0, 8.0, 16.0] if frequencies is None else list(frequencies)
+        self.frequencies = frequencies
         positive = {
             "widths": self.widths,
-            "frequencies": self.frequencies,
+            "frequencies": 1 if frequencies is None else list(frequencies),
             "noise_channels": noise_channels,
-            "member_chunk": member_chunk,
+            "member_chunk": 1 if member_chunk is None else member_chunk,
         }
         for key, value in positive.items():
             if not min(value if isinstance(value, list) else [value], default=0) > 0:
@@ -70,9 +76,11 @@ class CubeSphereUNet(Backbone):
         self.missing = {name: one.missing for name, one in sorted(description.inputs.items())}
         inputs = sum(math.prod(one.shape) * (1 + one.missing) for one in description.inputs.values())
         width, positions = self.widths[0], Cube(size).positions()
+        finest = max(size / 3, 4)
+        frequencies = self.frequencies or np.geomspace(max(finest / 8, 1), finest, 4).round(2).tolist()
         self.encoder = stack(size, inputs, [(width, 1), (width, 1)])
-        self.modulator = CubeConv(size, inputs, self.noise_channels * len(self.frequencies))
-        self.perlin = nn.ModuleList(Perlin(positions, frequency, self.noise_sigma) for frequency in self.frequencies)
+        self.modulator = CubeConv(size, inputs, self.noise_channels * len(frequencies))
+        self.perlin = nn.ModuleList(Perlin(positions, frequency, self.noise_sigma) for frequency in frequencies)
         self.mixer = CubeConv(size, width + self.noise_channels, width, kernel=1)
         self.unet = UNet(size, self.widths)
         return width
@@ -91,11 +99,13 @@ class CubeSphereUNet(Backbone):
         inputs = self._inputs(batch)
         encoded, amplitude = self.encoder(inputs).cells(), self.modulator(inputs).cells()
         seeds = reseed(batch["seed"].unsqueeze(1), torch.arange(count, device=encoded.device))
+        cells = _CELLS_ON_CPU if encoded.is_cpu else _CELLS_ELSEWHERE
+        at_once = self.member_chunk or max(1, cells // encoded.shape[:2].numel())
         chunks = [
             checkpoint(self._chunk, encoded, amplitude, seed, use_reentrant=False)
             if self.recompute and torch.is_grad_enabled()
             else self._chunk(encoded, amplitude, seed)
-            for seed in seeds.split(self.member_chunk, dim=1)
+            for seed in seeds.split(at_once, dim=1)
         ]
         return torch.cat(chunks, dim=2)
 

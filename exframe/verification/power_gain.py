@@ -1,9 +1,7 @@
 """What the power mean gains over the ensemble mean, beside the other models (Collard et al. 2025, section 3)."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,9 +14,6 @@ from exframe.verification.power_mean import PowerMean
 from exframe.verification.ranking import auc, place, placements
 from exframe.verification.rows import event_keys
 from exframe.verification.samples import common, reader
-from exframe.verification.spreadsheet import write_csv
-
-FILES = ("power_mean.csv", "power_mean_exponents.csv")
 
 
 @dataclass(repr=False)
@@ -79,11 +74,6 @@ class PowerGain:
         if sentences and self.in_sample:
             sentences.append("The exponents were tuned on the scored cases, which flatters the power mean.")
         return " ".join(sentences) or "The power mean could not be tuned: there are too few events."
-
-    def write(self, folder: str | os.PathLike[str]) -> None:
-        """Write `FILES`."""
-        for name, frame in zip(FILES, (self.scores.drop(columns="event"), self.exponents), strict=True):
-            write_csv(frame, Path(folder) / name)
 
 
 def assess(forecasts: Forecasts, bootstrap: Bootstrap | None = None, in_sample: bool = False) -> PowerGain | None:

@@ -15,6 +15,7 @@ from scipy import special
 
 from exframe.errors import ExframeError
 from exframe.verification.cases import column, labels, outcomes, weights
+from exframe.verification.distribution import member_mean
 from exframe.verification.ranking import auc, tally
 
 EXPONENTS = 2 ** np.linspace(0, 10, 41)
@@ -32,9 +33,9 @@ def spread(members: np.ndarray) -> np.ndarray:
 
     If members and observation are alike, its root mean square equals the RMSE of the members' mean.
     """
-    count, mean = np.isfinite(members).sum(axis=-1), _mean(members)
+    count, mean = np.isfinite(members).sum(axis=-1), member_mean(members)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.sqrt(_mean((members - mean[..., None]) ** 2) * (count + 1) / (count - 1))
+        return np.sqrt(member_mean((members - mean[..., None]) ** 2) * (count + 1) / (count - 1))
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class PowerMean:
         if "members" in cases:
             members = cases["members"].transpose("case", "lead", "member").values
             limit = cases["limit"].transpose("case", "event").values[:, None]
-            makers = {"power_mean": lambda values: self.score(values, limit), "mean": _mean, "spread": spread}
+            makers = {"power_mean": lambda values: self.score(values, limit), "mean": member_mean, "spread": spread}
             made = {name: make(members) for name, make in makers.items() if name not in cases}
             cases = cases.assign({name: (("case", "lead", "event")[: x.ndim], x) for name, x in made.items()})
         return cases.assign_attrs(power_mean=self.to_dict())
@@ -145,7 +146,7 @@ def tune_exponents(cases: xr.Dataset) -> PowerMean:
         scores = _LogScores(values)
         curves[index] = [auc(tally(scores.power_mean(power), event, weight[rows])) for power in EXPONENTS]
         exponent[index] = EXPONENTS[np.argmax(curves[index])]
-        mean_auc[index] = auc(tally(_mean(values), event, weight[rows]))
+        mean_auc[index] = auc(tally(member_mean(values), event, weight[rows]))
     lead = float(labels(cases, "lead", "lead")[0])
     return PowerMean(exponent, level, scale, lead, int(usable.sum()), EXPONENTS, curves, mean_auc)
 
@@ -171,8 +172,3 @@ def _origin(limit: np.ndarray, level: float, scale: float) -> np.ndarray:
     """The value that scores one half. It is exactly 0 for anomalies, whose thresholds were rounded to float32."""
     origin = limit.astype(np.float64) - scale * special.ndtri(level)
     return np.where(abs(origin) < 1e-6 * scale, 0.0, origin)
-
-
-def _mean(members: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        return np.nansum(members, axis=-1) / (~np.isnan(members)).sum(axis=-1)

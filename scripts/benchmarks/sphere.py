@@ -1,4 +1,4 @@
-"""The cube-sphere U-Net at the paper's size: 6 x 48 x 48 cells, four days of 14 fields, 4 static ones and 12 leads."""
+"""The cube-sphere U-Net at the paper's size: 6 x 48 x 48 cells, four days of 16 fields, 4 static ones and 12 leads."""
 
 from collections.abc import Callable, Iterator
 
@@ -16,7 +16,7 @@ from exframe.heads import EnsembleHead
 from exframe.model.module import Forecaster
 from exframe.sphere.cube import Cube
 
-CUBE, CHANNELS, LEADS, MEMBERS, BATCH = Cube(48), 60, 12, 4, 8
+CUBE, CHANNELS, LEADS, MEMBERS, BATCH = Cube(48), 68, 12, 4, 8
 
 
 def run() -> Iterator[tuple[str, str, str]]:

@@ -15,7 +15,7 @@ _PHI, _LAMBDA = np.radians(LATITUDE), np.radians(LONGITUDE)[:, None]
 _WAVES, _MEMORY, _COUPLING, _SKEW, _SPIN_UP = np.arange(6), 0.93, 0.25, 0.25, 60
 
 
-def write(folder: Path, days: int = 2190, seed: int = 0) -> None:
+def write(folder: Path, days: int = 1460, seed: int = 0) -> None:
     """ERA5 as a WeatherBench 2 Zarr store, with travelling, skewed temperature anomalies.
 
     So that the split of the preset era5-heat applies, half of the days end with 2009, a sixth follow them, and the

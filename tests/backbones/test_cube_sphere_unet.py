@@ -58,10 +58,16 @@ def test_a_smooth_field_stays_smooth_when_padded(depth):
             assert edges.min() > 0.7 * np.pi / 24
 
 
-def test_the_halo_has_the_right_gradient():
+def test_a_layer_has_the_right_gradients():
     cells = torch.randn(2, 54, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    halo = Halo(3, 2)
-    assert torch.autograd.gradcheck(lambda x: tuple(halo(Faces.of(x, 3))), cells.requires_grad_(), fast_mode=True)
+    torch.manual_seed(0)
+    layer = CubeConv(3, 2, 3, dilation=2).double()
+
+    def through(cells, slope):
+        return torch.func.functional_call(layer, {"slope": slope}, (Faces.of(cells, 3),)).cells()
+
+    slope = torch.tensor([0.25, -0.5, 1.5], dtype=torch.float64)
+    assert torch.autograd.gradcheck(through, (cells.requires_grad_(), slope.requires_grad_()), fast_mode=True)
 
 
 def test_a_quarter_turn_of_the_globe_turns_the_features():
@@ -84,7 +90,7 @@ def test_the_poles_share_a_mirrored_kernel():
 
 def test_the_default_is_the_papers_network():
     backbone = CubeSphereUNet()
-    assert backbone.build(cube_description(48, channels=27)) == 32
+    assert backbone.build(cube_description(32, channels=27)) == 32
     convolutions = [module for module in backbone.modules() if isinstance(module, nn.Conv2d)]
     decoder = 2 * (32 * 12 + 12)
     assert sum(p.numel() for module in convolutions for p in module.parameters()) + decoder == 1_102_872

@@ -142,10 +142,10 @@ def test_the_gains_interval_covers_the_truth(tuned):
 
 def test_the_report_has_the_papers_figures_and_a_map(tuned, tmp_path):
     cases = tuned.add_to(ensemble(20, seed=1))
-    gain, page = assess({"model": [cases]}, in_sample=True), Page("heat")
-    add_section(page, gain, evaluate({"model": cases}, resamples=0).scores)
+    evaluation, page = evaluate({"model": cases}, resamples=0), Page("heat")
+    add_section(page, evaluation.power_mean, evaluation.scores)
     assert "tuned on the scored cases" in page.write(tmp_path / "report.html").read_text()
     drawn = {path.stem.removeprefix("power-mean-") for path in (tmp_path / "figures").iterdir()}
     assert drawn == {"tuning", "exponent", "gain", "lead", "rmse", "map"}
-    gain.write(tmp_path)
+    evaluation.write(tmp_path)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "power_mean_exponents.csv")["exponent"], tuned.exponent)
