@@ -24,8 +24,9 @@ class Graph:
 def connect(position: torch.Tensor, radius: float) -> Graph:
     """Join the stations (S, 2: latitude, longitude) that lie within `radius` km, and each station to itself.
 
-    The weight is `near / max(distance, near)`, where `near` is a thirtieth of the radius; a self-loop has 1.
-    A station without a position has its self-loop only, and so has every station if the radius is 0.
+    The weight is `near / max(distance, near)`, where `near` is a thirtieth of the radius. A self-loop has
+    the least weight, because a layer sees the station's own features anyway. A station without a position has its
+    self-loop only, and so has every station if the radius is 0.
     """
     latitude, longitude = position.double().cpu().numpy().T
     located = np.flatnonzero(np.isfinite(latitude + longitude) & (radius > 0))
@@ -36,6 +37,6 @@ def connect(position: torch.Tensor, radius: float) -> Graph:
 
     own = np.arange(len(position))
     sender, receiver = np.concatenate([first, second, own]), np.concatenate([second, first, own])
-    weight = np.concatenate([weight, weight, np.ones(len(own))]).astype(np.float32)
+    weight = np.concatenate([weight, weight, np.full(len(own), _NEAR)]).astype(np.float32)
     order = np.lexsort([sender, receiver])
     return Graph(*(torch.as_tensor(values[order], device=position.device) for values in (sender, receiver, weight)))

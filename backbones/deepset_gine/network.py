@@ -1,5 +1,6 @@
 """A DeepSet over the members, then residual GINE layers over the stations."""
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -13,7 +14,8 @@ from .graph import Graph, connect
 
 # Added to the spread, in standard deviations of the variable, before its logarithm is taken.
 _LEAST_SPREAD = 0.1
-SKIP, DEEP = 2.0, 0.25
+# Adam moves all weights equally fast, so these factors let the regression settle before the network's features grow.
+_DIRECT, _LEARNED = 2.0, 0.25
 
 
 class DeepSetGINE(Backbone):
@@ -24,7 +26,7 @@ class DeepSetGINE(Backbone):
 
     Args:
         width: The number of hidden features.
-        layers: The number of GINE layers.
+        layers: The number of GINE layers. Data with a single station gets none.
         radius: Stations within this many km are joined. With 0, each station has only its self-loop.
         members: How members are pooled: mean, which serves any number of them, or the paper's sum.
         neighbours: How messages are pooled: their inverse-distance weighted mean, or the paper's sum.
@@ -55,6 +57,8 @@ class DeepSetGINE(Backbone):
     def build(self, description: Description) -> int:
         channels, width = self.require(description, "ensemble").size("channel"), self.width
         context = description.inputs["context"].size("channel") if "context" in description.inputs else 0
+        # A network that never had a neighbour in training would not know what to do with one.
+        self.radius *= bool(np.isfinite(description.sites.latitude + description.sites.longitude).sum() > 1)
         self.rho = nn.Sequential(nn.Linear(channels + context, width), nn.ReLU())
         self.rho_out = nn.Linear(width, width)
         self.psi = nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, width))
@@ -64,7 +68,7 @@ class DeepSetGINE(Backbone):
                 nn.Sequential(nn.Linear(width, width), nn.LayerNorm(width), nn.ReLU(), nn.Linear(width, width)),
                 self.average_neighbours,
             )
-            for _ in range(self.layers)
+            for _ in range(self.layers if len(description.sites) > 1 else 0)
         )
         self.out = nn.Linear(width, width, bias=False)
         if self.skip:
@@ -88,7 +92,7 @@ class DeepSetGINE(Backbone):
         for convolution in self.convolutions:
             hidden = hidden + convolution(hidden, self._graph(batch["position"][0]), present).relu()
         features = self.out(nn.functional.dropout(hidden.transpose(0, 1), self.dropout, self.training))
-        return torch.cat([SKIP * summary, DEEP * features], -1) if self.skip else features
+        return torch.cat([_DIRECT * summary, _LEARNED * features], -1) if self.skip else features
 
     def _pool(self, ensemble: torch.Tensor, context: torch.Tensor, present: torch.Tensor) -> torch.Tensor:
         """`psi(pool(rho(member)))` over the members that are present."""

@@ -1,7 +1,5 @@
 """The average of several forecasts, such as those of one model trained with different seeds."""
 
-import copy
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -12,7 +10,6 @@ from torch import Tensor
 from exframe.model.ensemble import EnsembleForecast
 from exframe.model.forecast import DistributionalForecast, Forecast
 from exframe.model.law import precise
-from exframe.model.law_forecast import LawForecast
 from exframe.model.spaces import from_space, to_space
 
 _KNOTS, _REACH = 21, 5.0
@@ -23,7 +20,8 @@ def pool(forecasts: Sequence[Forecast]) -> Forecast:
     """The linear pool: every probability is the mean of the forecasts'. It is distributional if they all are.
 
     Exceedance, mean and PIT are exact, and so is every score of pooled ensembles. For laws, quantiles are found by
-    bisection, and the CRPS and twCRPS are right to about 0.1 % of the CRPS.
+    bisection, and the CRPS and twCRPS are right to about 0.1 %, or 1 % of the tiny score of a case that is
+    almost surely dry.
     """
     if len(forecasts) == 1:
         return forecasts[0]
@@ -98,19 +96,9 @@ class _Mixture(_Average, DistributionalForecast):
         kept = torch.linspace(0, knots.shape[-1] - 1, 2 * _KNOTS, device=knots.device).round().long()
         return knots[..., kept].to(precise(knots.device))
 
-    @functools.cached_property
-    def _unrounded(self) -> list[DistributionalForecast]:
-        """The parts, changed so that `exceedance` is P(Y > y) of the value before rounding."""
-        parts = [copy.copy(part) for part in self.parts]
-        for part in parts:
-            if isinstance(part, LawForecast | EnsembleForecast):
-                target = dataclasses.replace(part.description.target, resolution=0.0)
-                events = dataclasses.replace(part.description.events, strict=True)
-                part.description = dataclasses.replace(part.description, target=target, events=events)
-        return parts
-
     def _survivals(self, values: Tensor) -> Tensor:
-        return torch.stack([part.exceedance(values) for part in self._unrounded]).to(values)
+        """Each part's P(Y > value) before rounding. For a plug-in's own forecast, its exceedance has to do."""
+        return torch.stack([getattr(part, "survival", part.exceedance)(values) for part in self.parts]).to(values)
 
     def _disagreement(self, knots: Tensor, space: str) -> Tensor:
         """The integral of the variance of the parts' CDFs, with two Gauss-Legendre nodes between knots."""

@@ -45,8 +45,8 @@ def write(
 ) -> None:
     """EUPPBench station stores: forecasts and reforecasts of five countries, with rain that depends on neighbours.
 
-    `days` is the number of forecast dates, and of model versions with 20 reforecasts each. `stations` is for each of the
-    first `countries`. `steps` counts the leads from 0 h, 6 h apart; the real stores have 21.
+    `days` is the number of forecast dates, and of model versions with 20 reforecasts each. `stations` is for each of
+    the first `countries`. `steps` counts the leads from 0 h, 6 h apart; the real stores have 21.
     """
     random = np.random.default_rng(seed)
     sites = pd.concat(

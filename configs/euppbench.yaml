@@ -1,0 +1,34 @@
+# Table 1 of Bülte et al. (2025): rain in 6 hours at 122 European stations. See docs/datasets/euppbench.md.
+seed_everything: 0
+data:
+  class_path: EUPPBench
+  init_args:
+    root: ???  # the folder that EUPPBench-stations.zip unpacks to
+    lead: 24
+    transform: log
+    station_bias: false
+    resolution: 0
+    # The Brier score of 0.01 mm or more is that of the dry case.
+    thresholds: {values: [0.01, 1, 5]}
+    batch_size: 8
+model:
+  backbone:
+    class_path: DeepSetGINE
+    init_args: {width: 128, layers: 4, radius: 300, neighbours: sum, dropout: 0.0, skip: false}
+  head:
+    class_path: NormalGPDHead
+    init_args: {preset: paper}
+  learning_rate: 0.0001
+  patience: null
+trainer:
+  max_epochs: 25
+scoring:
+  spaces: [log]
+  quantiles: [0.99]
+compare:
+  heads:
+    - {class_path: NormalHead, init_args: {transform: log}}
+    - MixedNormalHead
+    - {class_path: NormalGPDHead, init_args: {preset: paper}}
+    - {class_path: NormalGPDHead, init_args: {preset: paper, learn_u: true}, name: NormalGPDHead with learned u}
+  baselines: [raw_ensemble]
