@@ -28,13 +28,14 @@ class StationHybrid(Backbone):
         embedding: The numbers learned for each training station; 0 leaves out its identity.
         station_dropout: The share of training samples shown as from an unseen station, and the share shown without
             neighbours. This trains what the model falls back on in those cases.
-        season_noise: The noise on the sine and cosine of the day of the year, in training. It keeps a model of a few
-            years from learning each date's weather by heart.
+        noise: Blurs, in training, the day of the year and the level of each input that says little about the target,
+            by this many standard deviations. It keeps a model from learning a few years' weather by heart.
         weather_models: The gridded forecasts to use, by name. By default all that the data has.
     """
 
     training_defaults = {"learning_rate": 0.003, "weight_decay": 0.1, "patience": 3}
-    blur: torch.Tensor
+    context_noise: torch.Tensor
+    level_noise: torch.Tensor
 
     def __init__(
         self,
@@ -44,20 +45,20 @@ class StationHybrid(Backbone):
         sectors: int = 6,
         embedding: int = 8,
         station_dropout: float = 0.03,
-        season_noise: float = 0.5,
+        noise: float = 0.5,
         weather_models: list[str] | None = None,
     ) -> None:
         super().__init__()
         for name, value in (("hidden", hidden), ("layers", layers), ("sectors", sectors)):
             if value < 1:
                 raise ExframeError(f"StationHybrid's {name} is {value}. Give 1 or more.")
-        if min(embedding, season_noise) < 0:
-            raise ExframeError("StationHybrid's embedding and season_noise cannot be negative. Give 0 or more.")
+        if min(embedding, noise) < 0:
+            raise ExframeError("StationHybrid's embedding and noise cannot be negative. Give 0 or more.")
         if not (0 <= dropout < 1 and 0 <= station_dropout < 1):
             raise ExframeError("StationHybrid's dropout and station_dropout are shares: give 0 or more, and below 1.")
         self.hidden, self.layers, self.dropout = hidden, layers, dropout
         self.sectors, self.embedding, self.station_dropout = sectors, embedding, station_dropout
-        self.season_noise, self.weather_models = float(season_noise), weather_models
+        self.noise, self.weather_models = float(noise), weather_models
 
     def build(self, description: Description) -> int:
         steps, channels = self.require(description, "history").shape
@@ -66,9 +67,10 @@ class StationHybrid(Backbone):
         sites = len(description.sites) + 1
         self.identity = nn.Embedding(sites, self.embedding)
         nn.init.normal_(self.identity.weight, std=0.1)
-        names = description.inputs["context"].channels or ("",) * context
-        blur = [self.season_noise * name.startswith("year_") for name in names]
-        self.register_buffer("blur", torch.tensor(blur), persistent=False)
+        seasonal = [name.startswith("year_") for name in description.inputs["context"].channels or ("",) * context]
+        relevance = torch.tensor(description.layout.get("relevance", [1.0] * channels))
+        self.register_buffer("context_noise", self.noise * torch.tensor(seasonal), persistent=False)
+        self.register_buffer("level_noise", self.noise * (1 - relevance), persistent=False)
         self.encoders = nn.ModuleDict({"context": ContextEncoder(context + self.embedding, _CONTEXT)})
         self.neighbourhood = None
         width = channels
@@ -93,16 +95,19 @@ class StationHybrid(Backbone):
     def forward(self, batch: Batch) -> torch.Tensor:
         history, context = batch["history"].flatten(0, 1), batch["context"].flatten(0, 1)
         if self.training:
-            context = context + self.blur * torch.randn_like(context)
+            context = context + self.context_noise * torch.randn_like(context)
         site = batch["trained_as"].flatten() + 1
         site = site * (self._kept(site) & (self.embedding > 0))
         encoded = [self.encoders["context"](torch.cat([context, self.identity(site)], -1))]
         neighbours = batch["neighbours"].flatten(0, 1) if self.neighbourhood is not None else None
-        own = fill_gaps(history, neighbours)
+        own = exact = fill_gaps(history, neighbours)
+        if self.training:
+            # One shift for the whole window and its neighbours, so that trends and gradients stay sharp.
+            own = exact + self.level_noise * torch.randn_like(exact[:, :1])
         series = [own + history.isnan().to(own.dtype) @ self.gaps]
         if self.neighbourhood is not None:
             offsets = batch["offsets"].flatten(0, 1)
-            means = self.neighbourhood(neighbours, offsets, own, torch.cat([own[:, -1], encoded[0]], -1), site)
+            means = self.neighbourhood(neighbours, offsets, exact, torch.cat([own[:, -1], encoded[0]], -1), site)
             series.append(means * self._kept(site).view(-1, 1, 1))
             encoded.append(self.encoders["offsets"](offsets.flatten(1)))
         sequence = torch.cat([*series, *(part.unsqueeze(1).expand(-1, own.shape[1], -1) for part in encoded)], -1)

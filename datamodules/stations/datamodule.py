@@ -163,7 +163,8 @@ class Stations(DataModule):
     def describe(self) -> Description:
         record = self._record()
         partition = self.split.fit(as_time(record.seconds))
-        plan, observed = self.recipe.fit(record, self._inputs_of(record), partition.of(as_time(record.seconds)) == 0)
+        training = partition.of(as_time(record.seconds)) == 0
+        plan, observed = self.recipe.fit(record, self._inputs_of(record), training)
         step, origin = resolve(self.resolution, observed)
         target = Target.of(observed, self.target, record.units.get(self.target, ""), step, origin)
         events = self.thresholds.fit(observed)
@@ -174,7 +175,8 @@ class Stations(DataModule):
             if taken := inputs.keys() & more.keys():
                 raise ExframeError(f"data.forecasts has the name {some(taken)}, which is taken. Choose another.")
             inputs.update(more)
-        return Description(inputs, target, plan.lead_hours, plan.sites, events, partition, state=plan.to_dict())
+        layout = {"relevance": self.recipe.relevance(record, plan, training)}
+        return Description(inputs, target, plan.lead_hours, plan.sites, events, partition, layout, plan.to_dict())
 
     def select(self, part: str) -> Windows:
         plan, record = self._plan, self._record(self._plan.grid)

@@ -8,11 +8,13 @@ import numpy as np
 from exframe.data import quality
 from exframe.errors import ExframeError
 
-from .channels import fit_channels
+from .channels import fit_channels, variables_of
 from .network import Context, choose_neighbours
 from .plan import Plan, positions_of
 from .record import Record
 from .timing import history_steps, lead_steps, spell
+
+_PAIRS = 100_000
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,26 @@ class Recipe:
         )
         return plan, target[is_site]
 
+    def relevance(self, record: Record, plan: Plan, training: np.ndarray) -> list[float]:
+        """For each channel, the largest share of a later training target's variance that it explains linearly.
+
+        It is 1 for the channels that are made from the target.
+        """
+        rows = np.flatnonzero(training)
+        count = max(1, _PAIRS // len(plan.neighbours))
+        rows = np.sort(np.random.default_rng(0).permutation(rows)[:count])
+        sites = np.array([record.stations.index(name) for name in plan.sites.names])[:, None]
+        columns = {name: record.column(name)[sites, rows] for name in variables_of(plan.channels)}
+        targets = []
+        for lead in plan.leads:
+            later = record.rows(record.seconds[rows] + lead * plan.grid.step)
+            known = np.append(training, False)[later]
+            targets.append(np.where(known, record.column(self.target)[sites, later * known], np.nan))
+        return [
+            1.0 if self.target in (channel.variable, channel.speed) else _explained(channel.of(columns), targets)
+            for channel in plan.channels
+        ]
+
     def sites(self, record: Record, training: np.ndarray) -> np.ndarray:
         """Which of the record's stations are forecast."""
         counts = np.isfinite(record.column(self.target)[:, training]).sum(1)
@@ -79,3 +101,12 @@ class Recipe:
                 "Lower data.minimum_cases."
             )
         return counts >= self.minimum_cases
+
+
+def _explained(values: np.ndarray, targets: Sequence[np.ndarray]) -> float:
+    shares = [0.0]
+    for target in targets:
+        both = np.isfinite(values) & np.isfinite(target)
+        if both.any() and np.ptp(values[both]) and np.ptp(target[both]):
+            shares.append(float(np.corrcoef(values[both], target[both])[0, 1] ** 2))
+    return max(shares)

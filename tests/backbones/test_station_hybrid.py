@@ -67,6 +67,16 @@ def test_identity(data, embedding, matters):
     assert torch.equal(unseen, backbone(batch)) != matters
 
 
+def test_noise_spares_the_target_and_an_input_that_foretells_it(tmp_path):
+    frame = table()
+    frame["oracle"] = frame.groupby("station").wind_speed.shift(-3)
+    data = stations(frame, tmp_path, inputs=["oracle", "temperature", "wind_speed"])
+    backbone, _, batch = built(data, noise=0.5)
+    # The last features are the latest values.
+    shifts = torch.cat([backbone(batch)[:, 0, -3:] - batch["history"][:, 0, -1] for _ in range(20)]).detach()
+    assert shifts.std(0).tolist() == pytest.approx([0, 0.5, 0], abs=0.05)
+
+
 def test_other_devices_and_precisions(data):
     backbone, _, batch = built(data)
     with torch.autocast("cpu", torch.bfloat16):
@@ -93,7 +103,7 @@ def test_it_learns_that_the_wind_comes_from_the_western_neighbour(tmp_path):
     assert skill[0] < 0.6 < 0.7 < skill[3]
 
 
-@pytest.mark.parametrize("settings", [{"hidden": 0}, {"embedding": -1}, {"station_dropout": 1}, {"season_noise": -1}])
+@pytest.mark.parametrize("settings", [{"hidden": 0}, {"embedding": -1}, {"station_dropout": 1}, {"noise": -1}])
 def test_bad_settings_are_refused(settings):
     with pytest.raises(ExframeError, match=next(iter(settings))):
         StationHybrid(**settings)
