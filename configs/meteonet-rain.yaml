@@ -11,7 +11,7 @@ data:
 model:
   backbone:
     class_path: StationHybrid
-    init_args: {hidden: 64, dropout: 0.02}
+    init_args: {hidden: 64, layers: 2, dropout: 0.02}
   head: MixedLogNormalHead
   learning_rate: 0.001
   weight_decay: 0.0

@@ -55,8 +55,10 @@ def sum_piece(draft: Draft, piece: Piece) -> dict[str, Any]:
     """
     table, broken = _read(piece)
     labels = table["number_sta"].combine_chunks()
-    stations = [name.strip() for name in labels.dictionary.to_pylist()]
-    station = labels.indices.to_numpy().astype(np.int64)
+    # The ids are numbers, so 01027003 and 1027003.0 are one station.
+    spelled = [name.strip().removesuffix(".0").lstrip("0") for name in labels.dictionary.to_pylist()]
+    stations, number = np.unique(np.array(spelled, dtype=str), return_inverse=True)
+    station = number[labels.indices.to_numpy()].astype(np.int64)
     seconds = _seconds(table["date"].combine_chunks(), piece.path)
     values = np.column_stack([table[name].to_numpy() for name in RANGES])
     low, high = np.transpose(list(RANGES.values()))
@@ -87,7 +89,7 @@ def sum_piece(draft: Draft, piece: Piece) -> dict[str, Any]:
             sums=np.add.reduceat(np.nan_to_num(terms), starts).astype(np.float32),
             seen=np.bitwise_or.reduceat(bits, starts),
         )
-    places = table.select(list(_POSITION)).to_pandas().groupby(station)
+    places = table.select(list(_POSITION)).to_pandas().replace([np.inf, -np.inf], np.nan).groupby(station)
     return {
         "stations": stations,
         "first": places.first().to_numpy(),

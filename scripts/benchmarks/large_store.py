@@ -102,9 +102,10 @@ def _config(folder: Path, days: int) -> dict[str, Any]:
     data |= {"split": {"days": [0.85, 0.1, 0.05]}, "cache": str(folder / "cache"), "batch_size": BATCH}
     trainer = {"max_epochs": ROUNDS + 1, "limit_train_batches": STEPS, "limit_val_batches": 1}
     trainer |= {"callbacks": [{"class_path": f"{__name__}.Race"}], "enable_progress_bar": False}
+    backbone = {"class_path": "StationHybrid", "init_args": {"hidden": 64, "layers": 2}}
     return {
         "data": {"class_path": "Stations", "init_args": data},
-        "model": {"backbone": "StationHybrid", "head": "MRiceHead", "patience": None},
+        "model": {"backbone": backbone, "head": "MRiceHead", "patience": None},
         "trainer": trainer,
     }
 

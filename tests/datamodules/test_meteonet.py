@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from simulators.meteonet import write
 
+import exframe
 from exframe.backbones import StationHybrid
 from exframe.datamodules import MeteoNet
 from exframe.datamodules.meteonet import hourly
@@ -58,10 +59,11 @@ def test_faulty_reports_are_left_out_and_counted(tmp_path):
     rows = [
         (7, date, f"{350 if n % 2 else 10},4,0.2,80,,280,") for n, date in enumerate(stamps("2016-01-01 00:06", 38))
     ]
-    rows[12] = (7, rows[12][1], "0,-999,0.2,80,,280,")
+    rows[12] = ("07.0", rows[12][1], "0,-999,0.2,80,,280,")
     rows += [rows[3], (7, rows[25][1], "0,9,5,80,,280,"), (7, "20160101 00:07", "0,50,5,80,,280,")]
     (tmp_path / "SE2016.csv").write_text("\ufeff" + reports(*rows) + "7,45,3", newline="\r\n")
     record = hourly.read_hourly([tmp_path / "SE2016.csv"], str(tmp_path))
+    assert record.stations == ("7",)
     # The fourth hour has eight reports, but it is not over.
     assert record.column("wind_speed").tolist() == [[4, 4, 4]]
     np.testing.assert_array_equal(record.column("precipitation"), [[2, 2, np.nan]])
@@ -95,7 +97,7 @@ def test_inputs_are_the_papers(root, target, surface, aloft):
     # The last station has a rain gauge alone.
     assert len(data.description.sites) == 11 + (target == "precipitation")
     assert set(pd.DatetimeIndex(data.samples("val").time).hour) == set(range(18))
-    backbone = StationHybrid()
+    backbone = StationHybrid(hidden=64, layers=2)
     backbone.build(data.description)
     assert sum(parameter.numel() for parameter in backbone.parameters()) == pytest.approx(2.7e5, rel=0.1)
 
@@ -121,6 +123,18 @@ def test_a_sample_holds_the_fields_of_its_target_hours(root):
         middle = batch[model].shape[-1] // 2
         scaled = batch[model][0, 0, :, channel, ..., middle, middle].numpy()
         np.testing.assert_allclose(scaled * spread + centre, direct, rtol=1e-6, atol=1e-5)
+
+
+@pytest.mark.parametrize(("preset", "tails"), [("meteonet-wind", 8), ("meteonet-rain", 9)])
+def test_presets_train_and_forecast_from_a_days_files(root, tmp_path, preset, tails):
+    overrides = {"data.init_args.root": str(root), "trainer.max_epochs": 1, "trainer.limit_train_batches": 1}
+    run = exframe.fit(preset, tmp_path / "run", overrides=overrides)
+    table = pd.read_csv(next(root.rglob("SE2017.csv")))
+    table[table.date.between("2017-01-01 03:06", "2017-01-01 10:45")].to_csv(tmp_path / "latest.csv", index=False)
+    forecast = exframe.predict(run, [tmp_path / "latest.csv", *root.rglob("*20170101*.grib")])["probability"]
+    assert list(forecast.time.values) == [np.datetime64("2017-01-01T10")]
+    assert (forecast.sizes["lead"], forecast.sizes["event"]) == (6, tails)
+    assert 0 <= forecast.min() < forecast.max() < 1
 
 
 def test_damaged_and_absent_days_are_skipped_and_counted(root, tmp_path):

@@ -92,12 +92,7 @@ def fill(
     found = _cut_runs(draft, runs, layout, settings, sites, survey.indexes)
     errors = [*survey.errors, *dict.fromkeys(item["error"] for item in found if "error" in item)]
     rises, falls = np.sum([item["changes"] for item in found], axis=0)
-    for name, rise, fall in zip(layout.variables, rises, falls, strict=True):
-        if name in layout.accumulated and fall > 0.1 * rise:
-            raise ExframeError(
-                f"'{name}' of {settings.name} often falls during a run, so it is no total since the run's start. "
-                f"Make it one or a rate; for a rate, set {settings.place}.accumulated: []."
-            )
+    changes = list(zip(layout.variables, rises, falls, strict=True))
     return {
         "layout": dataclasses.asdict(layout),
         "errors": errors,
@@ -105,10 +100,11 @@ def fill(
         "edge": sorted({site for item in found for site in item["edge"]}),
         "holes": sum(item["holes"] for item in found),
         "members": max(facts["members"] for summary in readable for facts in summary["variables"].values()),
+        "falling": [name for name, rise, fall in changes if name in layout.accumulated and fall > 0.1 * rise],
         "growing": [
             name
-            for name, rise, fall in zip(layout.variables, rises, falls, strict=True)
-            if name not in layout.accumulated and len(runs) > 2 and fall < 0.01 * rise
+            for name, rise, fall in changes
+            if name not in layout.accumulated and len(runs) > 2 and fall < rise / 100
         ],
     }
 

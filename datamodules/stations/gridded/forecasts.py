@@ -4,10 +4,10 @@ import dataclasses
 import functools
 import logging
 import re
-import shutil
 import tempfile
 import weakref
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -68,6 +68,12 @@ class GriddedForecasts(Extra):
         settings = self.settings
         layout = Layout.of(self._survey.summaries, settings, query.leads)
         store = self._configured(layout, query)
+        # Only a warning for new files, where on a dry day the noise of packing falls as much as it rises.
+        if store.meta["falling"]:
+            raise ExframeError(
+                f"{some(store.meta['falling'])} of {settings.name} is no total since the run's start. "
+                f"Make it one or a rate; for a rate, leave it out of {settings.place}.accumulated, which may be []."
+            )
         scaling = fit_scaling(store, query.partition)
         if scaling is None or not Patches(store, query, settings, scaling).usable().any():
             raise ExframeError(
@@ -115,9 +121,16 @@ class GriddedForecasts(Extra):
 
     def _new(self, files: list[Path], layout: Layout, query: Query) -> Store:
         """A store of this model's files among `files`. It is temporary, so that daily forecasts fill no cache."""
-        name, folder = self.settings.name, tempfile.mkdtemp(prefix="exframe-")
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        survey = Survey.of([str(path.resolve()) for path in files], name, folder)
+        with ExitStack() as stack:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="exframe-", ignore_cleanup_errors=True))
+            survey = Survey.of([str(path.resolve()) for path in files], self.settings.name, folder)
+            store = self._prepare(self._own(survey, layout, query), layout, query, folder)
+            weakref.finalize(store, stack.pop_all().close)
+        return store
+
+    def _own(self, survey: Survey, layout: Layout, query: Query) -> Survey:
+        """The files of this model, and in them the runs that may serve the query."""
+        name = self.settings.name
         if survey.errors:
             raise ExframeError(survey.errors[0])
         holders = [item for item in survey.summaries if any(_holds(item, key, layout) for key in layout.variables)]
@@ -142,7 +155,7 @@ class GriddedForecasts(Extra):
         first, last = seconds[0] - self.settings.max_age * HOUR, seconds[-1]
         timely = [{**item, "runs": [run for run in item["runs"] if first <= run[0] <= last]} for item in own]
         own = timely if any(item["runs"] for item in timely) else own
-        return self._prepare(dataclasses.replace(survey, summaries=own), layout, query, folder)
+        return dataclasses.replace(survey, summaries=own)
 
     def _key(self, layout: Layout, query: Query) -> dict[str, Any]:
         used = {key: getattr(self.settings, key) for key in ("patch", "delay", "max_age", "whole_runs")}

@@ -1,6 +1,7 @@
 """What the user is told about a weather model's files."""
 
 import logging
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +58,8 @@ def faults(store: Store, settings: Settings, sites: Sites) -> list[str]:
         )
     if meta["holes"]:
         found.append(f"{name}: {meta['holes']:,} patch(es) have cells without a value, which get the training mean.")
+    if meta["falling"]:
+        found.append(f"{name}: {some(meta['falling'])} falls during a run. Check that it is a total since the start.")
     if meta["growing"]:
         found.append(
             f"{name}: {some(meta['growing'])} never falls during a run. "
@@ -70,7 +73,7 @@ def edge_names(store: Store, sites: Sites) -> list[str]:
     return [sites.names[site] for site in store.meta["edge"]]
 
 
-def check_new(patches: Patches, query: Query, settings: Settings, state: dict) -> None:
+def check_new(patches: Patches, query: Query, settings: Settings, state: dict[str, Any]) -> None:
     """Before forecasting from new files: say which run is used, and what differs from training."""
     store, name = patches.store, settings.name
     served = patches.fields[:, 0] >= 0

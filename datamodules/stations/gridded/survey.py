@@ -1,6 +1,7 @@
 """Finding out what each of a weather model's files holds, once for all settings."""
 
 import hashlib
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -50,6 +51,7 @@ class Survey:
 @contextmanager
 def opened(path: str, indexes: Path) -> Iterator[Contents]:
     """A file's contents. Indexing takes most of the time to read GRIB, so the index is kept in `indexes`."""
+    logging.getLogger("cfgrib.messages").addFilter(_not_about_an_index)
     try:
         data = open_arrays(path, index=indexes / hashlib.sha256(path.encode()).hexdigest()[:20])
     except ExframeError as error:
@@ -67,3 +69,8 @@ def _summarise(draft: Draft, path: str) -> Summary:
             return contents.summary()
     except Unreadable as error:
         return {"error": str(error)}
+
+
+def _not_about_an_index(record: logging.LogRecord) -> bool:
+    """cfgrib logs a traceback when it cannot make or use an index, and then reads the file without one."""
+    return ".idx" not in record.getMessage()
