@@ -11,7 +11,7 @@ from exframe.events import TOLERANCE, exceeds
 from exframe.model.forecast import Forecast
 from exframe.model.head import Head
 from exframe.model.projection import Projection
-from exframe.model.reports import event_edge, never_rising
+from exframe.model.reports import event_edge, never_rising, short_of_certain
 from exframe.model.spaces import Scaling
 
 # A sharp forecast loses several logits for each spread of the target that its threshold is higher.
@@ -59,7 +59,7 @@ class BCEHead(Head):
 
     def forecast(self, features: Tensor, batch: Batch) -> Forecast:
         threshold = batch["threshold"]
-        chosen = self._logits(features, threshold[..., self._chosen]).detach().sigmoid()
+        chosen = short_of_certain(self._logits(features, threshold[..., self._chosen]).detach().sigmoid())
         probability = chosen.new_full((*chosen.shape[:-1], threshold.shape[-1]), torch.nan)
         probability[..., self._chosen] = chosen
         return EventForecast(probability.masked_fill(threshold.isnan(), torch.nan), threshold, self.description)

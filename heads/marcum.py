@@ -19,11 +19,11 @@ _COMPUTED, _STORED = 145, 1024
 
 
 def correction(points: Tensor) -> Tensor:
-    """c at `points` (..., 2), which hold ln b and ln a divided by SPAN."""
+    """c at `points` (2, ...), which hold ln b and ln a divided by SPAN."""
     table = (_table if has_values(points) else _table.__wrapped__)(points.dtype, points.device)
-    flat = points.reshape(1, 1, -1, 2)
+    flat = points.reshape(1, 2, 1, -1).permute(0, 2, 3, 1)
     found = torch.nn.functional.grid_sample(table, flat, padding_mode="border", align_corners=True)
-    return found.reshape(points.shape[:-1])
+    return found.reshape(points.shape[1:])
 
 
 @functools.cache

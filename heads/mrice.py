@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,7 +21,19 @@ from .marcum import SPAN, correction
 # The head's range of lambda2, and the nodes that it needs. At 0.5 a wind component has a kurtosis of 22.
 _LAMBDA2, _HEAD_NODES = (1e-4, 0.5), 12
 # erfc underflows in float32 soon after this.
-_FAR = 8.5
+_FAR = 8.0
+
+
+class _Placed(NamedTuple):
+    """At the node u, the normal score is gap * precision + correction(points). `side` is 1 where `upper`, else -1."""
+
+    u: Tensor
+    log_weight: Tensor
+    points: Tensor
+    gap: Tensor
+    precision: Tensor
+    upper: Tensor
+    side: Tensor
 
 
 class MRice(Law):
@@ -85,32 +98,82 @@ class MRice(Law):
         index = torch.arange(count, dtype=step.dtype, device=step.device).reshape(-1, *[1] * step.dim())
         return torch.addcmul(first - tilt * lam, step, index), step.log() - log_sum
 
-    def _scores(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """For the tail on x's side of the centre: each node's argument of erfc, the nodes, their weight, the side."""
-        a, b, gap = self._standard(x)
+    def _place(self, edges: Tensor) -> _Placed:
+        """The nodes for the tail on the edges' side of the centre. `edges` (1 or 2, ...) rise, and share them."""
+        a, b, gap = self._standard(edges)
         with torch.no_grad():
             offset = _centre_offset(a)
-            upper = gap > offset
-            side = torch.where(upper, ROOT_HALF, -ROOT_HALF * torch.ones_like(gap))
+            upper = gap[0] > offset
             # It is 0 where the sides meet, so that they meet exactly.
-            squared_gap = torch.where(upper, gap.square() - offset.square(), gap.clamp_max(0).square())
+            squared_gap = (gap[0].clamp_min(offset).square() - offset.square()) + gap[-1].clamp_max(0).square()
         u, log_weight = self._nodes(squared_gap, self.nodes)
-        shrink = u * -self._lambda()
-        points = [torch.add(value.log() / SPAN, shrink, alpha=1 / SPAN) for value in (b, a)]
-        z = torch.addcmul(correction(torch.view_as_real(torch.complex(*points))), gap, shrink.exp())
-        return z * side, u, log_weight - math.log(2), upper
-
-    def _log_tails(self, x: Tensor) -> Pair:
-        z, u, log_weight, upper = self._scores(x)
-        near = z.clamp_max(_FAR)
-        terms = near.erfc().log() - (z - near) * (z + near) - 0.5 * u.square()
-        below, above = both_tails(terms.logsumexp(0) + log_weight, upper)
-        return below.masked_fill(x <= 0, -math.inf), above.masked_fill(x <= 0, 0)
+        shrink = u.unsqueeze(1) * -self._lambda()
+        logs = torch.stack(torch.broadcast_tensors(b, a)).log().unsqueeze(1)
+        points = torch.add(logs / SPAN, shrink, alpha=1 / SPAN)
+        side = upper.to(gap.dtype).mul_(2).sub_(1)
+        return _Placed(u.unsqueeze(1), log_weight - math.log(2), points, gap, shrink.exp(), upper, side)
 
     def _survival(self, x: Tensor) -> Tensor:
-        z, u, log_weight, upper = self._scores(x)
-        tail = (z.erfc() * torch.addcmul(log_weight, u, u, value=-0.5).exp_()).sum(0)
-        return torch.where(upper, tail, 1 - tail).masked_fill(x <= 0, 1)
+        at = self._place(x.unsqueeze(0))
+        z = torch.addcmul(correction(at.points), at.gap, at.precision) * (at.side * ROOT_HALF)
+        tail = (z.erfc() * torch.addcmul(at.log_weight, at.u, at.u, value=-0.5).exp_()).sum(0)[0]
+        return torch.where(at.upper, tail, 1 - tail).masked_fill(x <= 0, 1)
+
+    def _log_tails(self, x: Tensor) -> Pair:
+        below, above = both_tails(*self._log_chance(x.unsqueeze(0)))
+        return below.masked_fill(x <= 0, -math.inf), above.masked_fill(x <= 0, 0)
+
+    def _log_mass(self, low: Tensor, high: Tensor) -> Tensor:
+        return self._log_chance(torch.stack([low, high]))[0].masked_fill(high <= 0, -math.inf)
+
+    def _log_chance(self, edges: Tensor) -> Pair:
+        """ln of the tail beyond one edge, or of the mass between two, and whether that lies above the centre.
+
+        Training spends its time here, so the gradient is worked out with the value, in place.
+        """
+        given = self.nu, self.sigma, self.lambda2, edges
+        learning = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given)
+        with torch.no_grad():
+            at = self._place(edges)
+            with torch.set_grad_enabled(learning):
+                shift = correction(at.points.requires_grad_(learning))
+            z = torch.addcmul(shift, at.gap, at.precision).mul_(at.side * ROOT_HALF)
+            near = z.clamp_max(_FAR)
+            squared = near.square()
+            exponent = torch.addcmul(squared, z, z, value=-1).addcmul_(at.u, at.u, value=-0.5)
+            largest = exponent.amax((0, 1))
+            weight = exponent.sub_(largest).exp_()
+            # No mass lies below 0, and the further edge's tail is taken away from the nearer one's.
+            signs = torch.stack([at.side * (edges[0] > 0), -at.side]) if len(edges) == 2 else torch.ones_like(edges)
+            tails = near.erfc_().mul_(weight).sum(0)
+            total, nearer = (tails * signs).sum(0), tails.amax(0)
+            least = nearer * (16 * torch.finfo(z.dtype).eps)
+            log_chance = torch.maximum(total, least).log_().add_(largest).add_(at.log_weight)
+            if learning:
+                # Where rounding cannot tell the edges apart, the nearer tail gives the direction.
+                shares = torch.where(total > least, signs / total, signs.clamp_min(0) / nearer)
+                by_score = squared.neg_().exp_().mul_(weight).mul_(shares.mul_(at.side * -math.sqrt(2 / math.pi)))
+                slopes = self._slopes(edges, at, by_score, torch.autograd.grad(shift, at.points, by_score)[0])
+        for tensor, slope in zip(given, slopes, strict=True) if learning else ():
+            if tensor.requires_grad:
+                change = slope * (tensor - tensor.detach())
+                log_chance = log_chance + (change.sum(0) if tensor is edges else change)
+        return log_chance, at.upper
+
+    def _slopes(self, edges: Tensor, at: _Placed, by_score: Tensor, by_point: Tensor) -> list[Tensor]:
+        """From derivatives by each node's normal score and table point to those by nu, sigma, lambda2 and edges."""
+        by_gap_at_node = by_score.mul_(at.precision)
+        by_gap = by_gap_at_node.sum(0)
+        by_point = by_point.contiguous()
+        by_log_b, by_log_a = by_point.sum(1).div_(SPAN)
+        by_shrink = by_gap_at_node.mul_(at.gap).add_(by_point[0].add_(by_point[1]), alpha=1 / SPAN)
+        least = 1e-12 * self.sigma
+        return [
+            by_log_a.sum(0) / self.nu.clamp_min(least) - by_gap.sum(0) / self.sigma,
+            -torch.addcmul(by_log_a + by_log_b, by_gap, at.gap).sum(0) / self.sigma,
+            by_shrink.mul_(at.u).sum((0, 1)) / (-2 * self._lambda()),
+            by_log_b / edges.clamp_min(least) + by_gap / self.sigma if edges.requires_grad else least,
+        ]
 
     def _log_prob(self, x: Tensor) -> Tensor:
         a, b, gap = self._standard(x)
@@ -157,7 +220,8 @@ class MRiceHead(DistributionHead):
     _needs_float64 = False
 
     def law(self, raw: Tensor) -> MRice:
-        return MRice(positive(raw[..., 0]), positive(raw[..., 1]), between(raw[..., 2], *_LAMBDA2), _HEAD_NODES)
+        nu, sigma, lambda2 = raw.movedim(-1, 0).contiguous()
+        return MRice(positive(nu), positive(sigma), between(lambda2, *_LAMBDA2), _HEAD_NODES)
 
     def _guess(self, values: np.ndarray, wet: float) -> list[float]:
         return [raw_positive(0.9 * values.mean()), raw_positive(1), raw_between(0.1, *_LAMBDA2)]

@@ -63,7 +63,7 @@ class DistributionHead(Head):
     def build(self, features: int, description: Description) -> None:
         super().build(features, description)
         target = description.target
-        self.scaling = Scaling()
+        self.scaling, self._spread = Scaling(), float(np.std(target.quantiles))
         with torch.inference_mode(False), torch.enable_grad(), torch.device("cpu"):
             self._inspect_law()
             self._refuse_outside(target)
@@ -113,7 +113,7 @@ class DistributionHead(Head):
         if self._bounded or self.transform != "none":
             observed = observed.clamp_min(0)
         # An interval too narrow for the law's precision is scored by its density.
-        if target.resolution > 1e4 * torch.finfo(dtype).eps * float(np.std(target.quantiles)):
+        if target.resolution > 1e4 * torch.finfo(dtype).eps * self._spread:
             low, high = reported_interval(observed, target.resolution)
             loss = -law.log_mass(scaling.forward(low).to(dtype), scaling.forward(high).to(dtype))
         else:
@@ -124,7 +124,7 @@ class DistributionHead(Head):
             if self._has_atom or self.transform != "none":
                 step = step.masked_fill(observed == 0, 1)
             loss = -law.log_prob(scaling.forward(observed).to(dtype)) - step.log()
-        return torch.where(loss > _SURPRISE, _SURPRISE * (1 + (loss.clamp_min(_SURPRISE) / _SURPRISE).log()), loss)
+        return loss.clamp_max(_SURPRISE) + _SURPRISE * (loss / _SURPRISE).clamp_min(1).log()
 
     def _distance(self, raw: Tensor, observed: Tensor, start: Tensor | None) -> Tensor:
         """The CRPS of the scaled target, from `start` upwards if there is one."""

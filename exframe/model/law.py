@@ -41,7 +41,7 @@ class Law(Distribution):
     """
 
     arg_constraints: dict[str, constraints.Constraint] = {}
-    support = constraints.real
+    support: constraints.Constraint = constraints.real
     # Gauss-Legendre nodes for each piece of an integral, and the tail probabilities at which it may stop.
     _order = 32
     _reaches: tuple[float, ...] = (1e-16, 1e-64, 1e-250)

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from exframe.data.description import Description
 from exframe.model import quadrature
+from exframe.model.floored import Floored
 from exframe.model.forecast import DistributionalForecast
 from exframe.model.law import Law, precise
-from exframe.model.reports import event_edge, never_rising, reported_interval
+from exframe.model.reports import event_edge, never_rising, reported_interval, short_of_certain
 from exframe.model.spaces import SPACES, Scaling, choice, in_domain, stretch, to_space
 
 # Values in one pass, so that the quadratures' work arrays stay in the processor's cache.
@@ -28,8 +29,12 @@ class LawForecast(DistributionalForecast):
         self.make, self.raw, self.scaling, self.description = make, raw.detach(), scaling, description
 
     def exceedance(self, threshold: Tensor) -> Tensor:
+        def chance(law: Law, x: Tensor) -> Tensor:
+            (lowest, highest), found = law._ends(), law.survival(x).to(self.raw.dtype)
+            return torch.where((x < lowest) | (x >= highest) | x.isinf(), found, short_of_certain(found))
+
         edges = event_edge(threshold.to(self.raw.device), self.description)
-        return never_rising(self.survival(edges), edges)
+        return never_rising(self._each(chance, self.scaling.forward(edges)), edges)
 
     def survival(self, values: Tensor) -> Tensor:
         """The chance that the value before rounding is above each of `values`, (batch, site, lead, K)."""
@@ -85,6 +90,9 @@ class LawForecast(DistributionalForecast):
         return (-torch.maximum(observed, threshold)).clamp_min(0).to(self.raw.dtype)
 
     def _integral(self, law: Law, observed: Tensor, start: Tensor, space: str) -> Tensor:
+        if space != "none" and not isinstance(law, Floored) and not law._logarithmic:
+            # In this space, all that lies below 0 is a point mass.
+            law = Floored(law, 1.0, self.scaling.forward(law._like.new_zeros(())))
         score = quadrature.crps(law, observed, start, _Into(self.scaling, space))
         return score.masked_fill(self._tail_shape(law, space) >= 1, math.inf)
 
@@ -98,10 +106,9 @@ class LawForecast(DistributionalForecast):
     @torch.no_grad()
     def _each(self, answer: Callable[..., Tensor], *values: Tensor) -> Tensor:
         """`answer(law, *values)` for values that broadcast to (batch, site, lead, K). It sees them as (K, cases)."""
-        *values_, _ = torch.broadcast_tensors(*values, self.raw[..., :1])
-        shape = values_[0].shape
+        shape = torch.broadcast_shapes(self.raw[..., :1].shape, *(value.shape for value in values))
         raw = self.raw.expand(*shape[:-1], -1).flatten(0, -2)
-        rows = [value.flatten(0, -2) for value in values_]
+        rows = [value.expand(shape).flatten(0, -2) for value in values]
         result = raw.new_empty(len(raw), shape[-1])
         size = max(1, _CHUNK * (1 if raw.is_cpu else 32) // max(1, shape[-1]))
         for first in range(0, len(raw) if shape[-1] else 0, size):

@@ -25,9 +25,9 @@ class Projection(nn.Linear):
     def forward(self, features: torch.Tensor, first: int | None = None) -> torch.Tensor:
         """All the outputs for each lead, or only the `first` few."""
         dtype = torch.promote_types(self.weight.dtype, torch.float32)
-        weight, bias = (
-            part.unflatten(0, (self.leads, -1))[:, :first].flatten(0, 1).to(dtype) for part in (self.weight, self.bias)
-        )
+        weight, bias = self.weight.to(dtype), self.bias.to(dtype)
+        if first is not None:
+            weight, bias = (part.unflatten(0, (self.leads, -1))[:, :first].flatten(0, 1) for part in (weight, bias))
         with full_precision(features.device):
             return nn.functional.linear(features.to(dtype), weight, bias).unflatten(-1, (self.leads, -1))
 

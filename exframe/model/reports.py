@@ -32,6 +32,12 @@ def weight_start(given: float | None, threshold: Tensor, description: Descriptio
     return lowest.masked_fill(lowest.isinf(), description.target.minimum)
 
 
+def short_of_certain(probability: Tensor) -> Tensor:
+    """Chances kept off 0 and 1, where rounding would put them and make one miss an infinite log score."""
+    limits = torch.finfo(probability.dtype)
+    return probability.clamp(limits.tiny, 1 - limits.eps / 2)
+
+
 def never_rising(probability: Tensor, threshold: Tensor) -> Tensor:
     """Probabilities (..., K), each lowered to the least of those at its threshold or a lower one. NaN is kept."""
     if probability.shape[-1] < 2:

@@ -65,7 +65,7 @@ def require(condition: Tensor | bool, message: str) -> None:
 
 def require_close(found: Tensor, expected: Tensor | float, tolerance: Tensor | float, what: str) -> None:
     """Raise with the worst pair of values. NaN is never close."""
-    found, expected = torch.broadcast_tensors(found.detach().double(), torch.as_tensor(expected).detach().double())
-    excess = ((found - expected).abs() - tolerance).masked_fill(found == expected, 0).nan_to_num(torch.inf).flatten()
+    found, wanted = torch.broadcast_tensors(found.detach().double(), torch.as_tensor(expected).detach().double())
+    excess = ((found - wanted).abs() - tolerance).masked_fill(found == wanted, 0).nan_to_num(torch.inf).flatten()
     worst = excess.argmax()
-    require(excess <= 0, f"{what} is {found.flatten()[worst]:.7g}, not {expected.flatten()[worst]:.7g}")
+    require(excess <= 0, f"{what} is {found.flatten()[worst]:.7g}, not {wanted.flatten()[worst]:.7g}")

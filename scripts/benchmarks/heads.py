@@ -1,6 +1,7 @@
 """What the heads cost: in a training step, in scoring, and the ensemble CRPS beside scoringrules'."""
 
 import dataclasses
+import os
 import time
 from collections.abc import Callable, Iterator
 
@@ -77,6 +78,7 @@ def ensemble() -> Iterator[Row]:
 
 
 def allocated(work: Callable[[], object]) -> int:
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as recorded:
         work()
     return sum(max(event.self_cpu_memory_usage, 0) for event in recorded.events())

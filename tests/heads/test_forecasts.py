@@ -75,6 +75,24 @@ def test_scores_in_every_space_agree_with_quadrature(family, parameters, transfo
     assert float(forecast.mean()) == pytest.approx(mean[0], rel=precision)
 
 
+@pytest.mark.parametrize("space", ["sqrt", "log"])
+def test_in_a_transformed_space_the_mass_below_zero_counts_as_zero(space):
+    reference, (forward, inverse) = FAMILIES["MixedNormal"][1](0.0, 0.3 * SCALE, SCALE, 0.0), SPACES[space]
+    for y in (0.0, 2.0):
+        found = forecast_of("Normal", [0.3, 1.0], "none").crps(case(y), space)
+        assert float(found) == pytest.approx(reference.crps(y, 0.0, inverse, forward), rel=2e-5)
+
+
+@pytest.mark.parametrize("head", [heads.NormalHead(sigma=0.1), heads.BCEHead()])
+def test_rounding_never_makes_an_event_certain_or_impossible(head):
+    torch.manual_seed(0)
+    description = climate("temperature")
+    head.build(1, description)
+    batch = batch_of(description, torch.zeros(2))
+    found = head.forecast(torch.tensor([[[1e5]], [[-1e5]]]), batch).exceedance(batch["threshold"])
+    assert 0 < found.min() < 1e-30 and 1 - 1e-6 < found.max() < 1
+
+
 def test_the_mean_of_a_wide_law_in_log_space_is_not_cut_short():
     forecast = forecast_of("MixedNormal", [0.0, 1.0, 6.0, 0.0], "log")
     assert float(forecast.mean()) == pytest.approx(0.01 * math.exp(1.5 + 9.0**2 / 2), rel=1e-5)
