@@ -57,7 +57,7 @@ def station_map(view: View, event: int) -> Figure | None:
             text.set_in_layout(False)
         panel.margins(0.08 if len(lat) < 1000 else 0.01)
         panel.set_aspect(stretch, adjustable="datalim")
-        panel.xaxis.set_major_locator(MaxNLocator(5))
+        panel.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         style.label(panel, "Longitude (°E)", "Latitude (°N)", model)
     ends = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
     bar = figure.colorbar(dots, ax=axes, extend=ends[scored.min() < low, scored.max() > high], shrink=0.8, aspect=30)

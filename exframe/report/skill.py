@@ -26,7 +26,7 @@ _FLOOR = -0.5
 
 def against_rarity(view: View) -> Figure:
     """A column for each score and a row for each lead shown."""
-    figure, axes = style.panels(len(view.leads) * len(SCORES), len(SCORES), (2.7, 2.8), sharey="col")
+    figure, axes = style.panels(len(view.leads) * len(SCORES), len(SCORES), (2.7, 2.8))
     for panel, (lead, metric) in zip(axes, ((lead, name) for lead in view.leads for name in SCORES), strict=True):
         scores = select(view.evaluation.scores, lead=view.hours[lead], metric=metric)
         _over_events(panel, view, [_by_event(view, select(scores, model=model)) for model in view.models])

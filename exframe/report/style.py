@@ -70,7 +70,8 @@ def legend(figure: Figure, names: Iterable[object], styles: Sequence[dict[str, A
     """One legend above all panels. The styles default to `series` in order."""
     texts = [plain(name) for name in names]
     handles = [Line2D([], [], **(styles[index] if styles else series(index))) for index in range(len(texts))]
-    across = max(1, int(figure.get_figwidth() / (0.75 + 0.075 * max(map(len, texts), default=0))))
+    inches = [0.75 + 0.075 * len(text) for text in texts] or [1]
+    across = len(inches) if sum(inches) <= figure.get_figwidth() else max(1, int(figure.get_figwidth() / max(inches)))
     figure.set_figheight(figure.get_figheight() + 0.2 * ((len(texts) - 1) // across))
     options = {"ncols": across, "frameon": False, "fontsize": 9, "handlelength": 2.8}
     figure.legend(handles, texts, loc="outside upper center", **options)

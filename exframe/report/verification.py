@@ -86,7 +86,7 @@ def _skill(page: Page, view: View) -> None:
     page.figure(
         "skill-rarity",
         skill.against_rarity(view),
-        f"Skill against rarity. From left to right: {events}. The yes/no scores each use their own cut-off. {_CUT}",
+        f"Skill against rarity, for {events}. The yes/no scores each use their own cut-off. {_CUT}",
     )
     if len(view.models) > 1:
         page.figure(

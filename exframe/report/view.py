@@ -26,7 +26,7 @@ class View:
         self.leads: list[int] = list(dict.fromkeys([int(order[0]), int(order[-1])]))
         self.base_rates = np.array([self.rows("base_rate", event)["value"].mean() for event in range(len(self.keys))])
         self.events = [int(event) for event in np.argsort(-self.base_rates) if 0 < self.base_rates[event] < 1]
-        self.units = self.cases.attrs.get("units") or "units of the data"
+        self.units = self.cases.attrs.get("units") or "data units"
         self.weight = weights(self.cases)
 
     @cached_property

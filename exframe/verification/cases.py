@@ -7,7 +7,7 @@ Dimensions are case, lead, event and site, and optionally level and member. NaN 
     required     observed(case, lead); limit(case, event), the threshold's value; probability(case, lead, event)
     optional     mean, crps, crps_<space>, pit_low and pit_high (case, lead); quantile(case, lead, level);
                  twcrps and power_mean (case, lead, event); members(case, lead, member)
-    attributes   strict, variable, units
+    attributes   strict, variable, units; optionally wet_only, and members for their number
 
 Data without times, leads, stations or positions leaves those coordinates out, or fills them with NaN.
 """

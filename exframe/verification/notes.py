@@ -34,9 +34,10 @@ def on_cases(forecasts: Forecasts, weighted: bool) -> Iterator[str]:
     leads = f", each at {first.sizes['lead']} leads" if first.sizes["lead"] > 1 else ""
     places = f" at {sites:,} sites" if sites > 1 else ""
     yield f"The data has {counted(first.sizes['case'], 'case')}{places}{period}{leads}."
+    wet = " of the values above 0" if first.attrs.get("wet_only") else ""
     tails = not np.isnan(labels(first, "tail", "event")).all()
     yield f"The event is {first.attrs.get('variable') or 'the value'} {operator(is_strict(first))} threshold." + (
-        " A tail's threshold is each site's own training quantile." if tails else ""
+        f" A tail's threshold is each site's own training quantile{wet}." if tails else ""
     )
     if weighted:
         yield "Sites count by their area weights. The numbers of cases and events are plain counts."

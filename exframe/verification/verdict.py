@@ -31,8 +31,11 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def with_interval(value: float, low: float, high: float) -> str:
-    """'0.512 (0.480 to 0.541)'."""
-    return number(value) + ("" if np.isnan(low) else f" ({number(low)} to {number(high)})")
+    """'0.512 (0.480 to 0.541)', with more decimals for a narrow interval."""
+    if np.isnan(low):
+        return number(value)
+    digits = int(np.clip(1 - np.floor(np.log10(high - low)), 3, 9)) if high > low else 3
+    return f"{value:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
 
 
 def verdict(cases: xr.Dataset, days: Days, overall: Rows, by_lead: pd.DataFrame, samples: Sequence[Sample]) -> str:
