@@ -113,8 +113,8 @@ def _label(arrays: dict[str, np.ndarray], samples: Samples) -> xr.Dataset:
     if sites.weight is not None:
         coords["weight"] = ("site", sites.weight)
     variables = {name: (_dims(name), values) for name, values in arrays.items()}
-    target = description.target
-    attrs = {"strict": description.events.strict, "variable": target.name, "units": target.units}
+    target, events = description.target, description.events
+    attrs = {"strict": events.strict, "wet_only": events.wet_only, "variable": target.name, "units": target.units}
     return xr.Dataset(variables, coords, attrs)
 
 

@@ -58,10 +58,10 @@ def jobs(folder):
     world = era5.fields(days, np.random.default_rng(0)).coarsen(latitude=4, longitude=4).mean(keep_attrs=True)
     world.to_netcdf(folder / "era5.nc")
     world.isel(time=slice(-6, None)).to_netcdf(folder / "latest.nc")
-    station = {"root": str(folder / "knmi"), "target": "wind_speed", "leads": [1, 2], "batch_size": 50}
+    station = {"root": str(folder / "knmi"), "target": "wind_speed", "leads": [1, 2, 3], "batch_size": 50}
     graph = {"table": str(folder / "ensemble.csv"), "target": "rain", "members": "fc_*", "batch_size": 4}
     grid = {"root": str(folder / "era5.nc"), "face_size": 4, "leads": [24], "harmonics": 1, "batch_size": 4}
-    grid |= {"split": {"train_end": "2009-12-31", "val_end": "2010-01-20", "test_end": "2010-02-18"}}
+    grid |= {"split": {"train_end": "2009-12-31", "val_end": "2010-01-20", "test_end": "2010-02-17"}}
     small = {"class_path": "CubeSphereUNet", "init_args": {"widths": [4, 4], "noise_channels": 2}}
     members = {"class_path": "EnsembleHead", "init_args": {"members": 2, "forecast_members": 5}}
     parts = {
