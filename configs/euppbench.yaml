@@ -27,7 +27,7 @@ scoring:
   quantiles: [0.99]
 compare:
   heads:
-    - {class_path: NormalHead, init_args: {transform: log}}
+    - {class_path: NormalHead, init_args: {transform: log, censored: false}}
     - MixedNormalHead
     - {class_path: NormalGPDHead, init_args: {preset: paper}}
     - {class_path: NormalGPDHead, init_args: {preset: paper, learn_u: true}, name: NormalGPDHead with learned u}

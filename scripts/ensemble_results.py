@@ -73,7 +73,7 @@ def main() -> None:
     scores = exframe.compare(
         config, arguments.out / "comparison", overrides={"compare.average_seeds": arguments.average}
     )
-    shown = scores[scores["metric"].str.fullmatch("brier|crps.*")].fillna({"threshold": ""})
+    shown = scores[scores["metric"].str.fullmatch("brier|crps.*")]
     print(shown.pivot(index="model", columns=["metric", "threshold"], values="value").round(4).to_string())
 
 

@@ -14,11 +14,14 @@ MEMBERS = "members"
 
 
 def variable_columns(
-    frame: pd.DataFrame, members: Sequence[str], predictors: Sequence[str], observed: str | None
+    frame: pd.DataFrame, members: Sequence[str], predictors: Sequence[str], target: str, apart: bool
 ) -> dict[str, list[str]]:
-    """The columns of each variable, starting with `MEMBERS`. A glob never takes the `observed` column."""
-    groups = {MEMBERS: _columns(frame, members, MEMBERS, observed)}
-    groups |= {tables.normal_name(name): _columns(frame, [name], "predictors", observed) for name in predictors}
+    """The columns of each variable, starting with `MEMBERS`. A glob never takes the `target` among others.
+
+    If the observations are `apart`, in files of their own, a forecast may have the target's name.
+    """
+    groups = {MEMBERS: _columns(frame, members, MEMBERS, target, apart)}
+    groups |= {tables.normal_name(name): _columns(frame, [name], "predictors", target, apart) for name in predictors}
     count = len(groups[MEMBERS])
     for name, columns in groups.items():
         if "member" in frame and len(columns) > 1:
@@ -33,10 +36,11 @@ def variable_columns(
     return groups
 
 
-def _columns(frame: pd.DataFrame, patterns: Sequence[str], setting: str, observed: str | None) -> list[str]:
+def _columns(frame: pd.DataFrame, patterns: Sequence[str], setting: str, target: str, apart: bool) -> list[str]:
     columns = []
     for pattern in patterns:
         found = tables.match(pattern, frame, setting)
+        observed = None if apart and len(found) == 1 else target
         if found != [tables.normal_name(pattern)]:
             numbers = tables.variables(frame)
             found = [name for name in found if name in numbers or frame[name].dtype.kind == "O"]

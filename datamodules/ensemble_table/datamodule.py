@@ -189,7 +189,7 @@ class EnsembleTable(EnsembleDataModule):
         self, frame: pd.DataFrame, members: list[str], sites: pd.DataFrame, leads: Sequence[float], training: bool
     ) -> tuple[Grid, dict[str, np.ndarray], dict[str, Any]]:
         """Screen the forecasts at these leads and put them into arrays."""
-        groups = variable_columns(frame, members, self.predictors, None if self.observations else self.target)
+        groups = variable_columns(frame, members, self.predictors, self.target, bool(self.observations))
         screened = [column for columns in groups.values() for column in columns]
         screened += [self.target] if training and not self.observations else []
         frame, notes = quality.screen(_at_leads(frame, leads, training), screened, **self._screening, strict=training)

@@ -26,6 +26,7 @@ _GROUPS = {
 }
 GROUP_OF = {variable: group for group, variables in _GROUPS.items() for variable in variables.split()}
 UNITS = {"tp6": "mm", "p10fg6": "m s-1", "t2m": "K", "tcc": "1", "vis": "m"}
+_REMEDY = "Fetch it again, or leave it out of data.variables."
 _STATION_FACTS = {
     "latitude": "station_latitude",
     "longitude": "station_longitude",
@@ -123,6 +124,8 @@ def start_times(data: xr.Dataset) -> np.ndarray:
 
     A reforecast's `time` is the date of its model version. It began on that day, 21 - `year` calendar years earlier.
     """
+    if data["time"].dtype.kind != "M":
+        raise ExframeError(f"The times of {data.encoding.get('source')} have no units. {_REMEDY}")
     time = pd.DatetimeIndex(data["time"].values)
     years = data["year"].values if "year" in data.dims else [21]
     starts = [(time - pd.DateOffset(years=21 - int(year))).to_numpy() for year in years]
@@ -140,7 +143,7 @@ def _field(path: Path, variable: str, lead: int, labels: dict[str, np.ndarray]) 
         order = [*(dim for dim in ("time", "year") if dim in data.dims), *list(labels)[1:]]
         levels = [dim for dim in field.dims if dim not in order]
         if set(order) - set(field.dims) or any(field.sizes[dim] > 1 for dim in levels):
-            raise ExframeError(f"{path.name}: {variable} has the dimensions {field.dims}, not {order}. Fetch it again.")
+            raise ExframeError(f"{path.name}: {variable} has the dimensions {field.dims}, not {order}. {_REMEDY}")
         values = field.squeeze(levels).load().transpose(*order).values
         coords = {"start": start_times(data), **{dim: data[dim].values for dim in list(labels)[1:]}}
     values = values.reshape([len(axis) for axis in coords.values()])

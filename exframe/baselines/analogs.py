@@ -1,6 +1,5 @@
 """Forecasts from similar past cases: the k-nearest-neighbour and kernel estimators of Pic et al. (2023)."""
 
-import functools
 import itertools
 import logging
 from abc import abstractmethod
@@ -39,7 +38,9 @@ class _Past:
         self.factors, self.local, self.seed = factors, local, seed
         self._pools: dict[int, tuple[Neighbours, np.ndarray]] = {}
 
-    def searches(self, x: np.ndarray, site: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Neighbours, Any]]:
+    def searches(
+        self, x: np.ndarray, site: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, Neighbours, np.ndarray]]:
         """For each pool of cases: which rows of `x` draw on it, their points, its search, and its targets."""
         enough = np.flatnonzero(np.bincount(self.site) >= _FEWEST_OWN)
         pool = np.where(self.local & np.isin(site, enough), site, -1)
@@ -120,14 +121,15 @@ class _Similar(Baseline):
         query = val.x[rows, lead].numpy(), val.site[rows].numpy(), random.random(len(rows))
         tried = []
         for past in pasts:
-            scores: list[float] = []
+            path = []
             for reach in self._reaches(past) if self.reach is None else [self.reach]:
                 values, weights = (torch.tensor(part) for part in self._law(past, reach, *query))
                 crps = EnsembleForecast(values, self.description, weights).crps(val.y[rows, lead], self.space)
-                scores.append(float(crps.nanmean()))
-                tried.append((scores[-1], past, reach))
-                # Wide searches are the slow ones, and the score has one minimum.
-                if len(scores) > 3 and min(scores[-3:]) > min(scores):
+                tried.append((float(crps.nanmean()), past, reach))
+                path.append((float(crps.nanmean()), float(weights.sum())))
+                # Wide searches are slow, so stop once more cases only do harm. While a widening kernel still takes
+                # empty neighbourhoods from the climatology, the score may rise too, but the number of cases falls.
+                if len(path) > 3 and (np.diff(path[-4:], axis=0) > 0).all():
                     break
         return min(tried, key=lambda found: found[0])[1:]
 
@@ -215,7 +217,7 @@ class Kernel(_Similar):
             starts = np.unique(classes, return_index=True)[1]
         middles = (starts + np.append(starts[1:], len(distinct)) - 1) // 2
         self._values = distinct[middles].astype(np.float32)
-        self._class_of = functools.partial(np.searchsorted, distinct[starts[1:]], side="right")
+        self._edges: np.ndarray = distinct[starts[1:]]
 
     def _reaches(self, past: _Past) -> list[float]:
         extent = float(np.linalg.norm((past.x * past.factors).std(axis=0))) or 1.0
@@ -229,7 +231,7 @@ class Kernel(_Similar):
         size = len(self._values)
         counts = np.zeros((len(x), size), dtype=np.float32)
         for rows, points, neighbours, targets in past.searches(x, site):
-            classes, step = self._class_of(targets), max(1, _MOST_PAIRS // len(targets))
+            classes, step = np.searchsorted(self._edges, targets, side="right"), max(1, _MOST_PAIRS // len(targets))
             for start in range(0, len(rows), step):
                 block = rows[start : start + step]
                 query, found = neighbours.within(points[start : start + step], reach)

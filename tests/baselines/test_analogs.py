@@ -10,6 +10,7 @@ from exframe.baselines import analogs
 from exframe.baselines.analogs import Analogs, Kernel
 from exframe.baselines.neighbours import Neighbours
 from exframe.baselines.raw_ensemble import RawEnsemble
+from exframe.datamodules import GPDToy
 
 
 def test_weights_agree_with_scikit_learn():
@@ -87,6 +88,16 @@ def test_on_an_ensemble_with_an_absent_and_an_unseen_station(kind, tmp_path):
     batch["trained_as"][:, 0] = -1
     assert baseline(batch).exceedance(batch["threshold"]).isfinite()[..., 0].equal(batch["issued"])
     assert baseline(batch).crps(batch["target"]).nanmean() < 0.6 * raw(batch).crps(batch["target"]).nanmean()
+
+
+@pytest.mark.parametrize("replicate", range(3))
+def test_the_search_goes_past_kernels_that_are_mostly_empty(replicate):
+    data = GPDToy(dimension=2, train_cases=512, replicate=replicate)
+    kernel = Kernel(predictors="inputs")
+    kernel.fit(data)
+    sizes = kernel(data.samples("val")[np.arange(100)]).weights.sum(-1)
+    assert sizes.quantile(0.25) > 10
+    assert sizes.median() < 512
 
 
 def test_bad_settings():

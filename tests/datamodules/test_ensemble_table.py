@@ -116,6 +116,14 @@ def test_one_site_without_leads_and_a_glob_that_fits_the_target(tmp_path):
     assert "context" not in data.description.inputs
 
 
+def test_with_observations_apart_a_forecast_may_bear_the_targets_name(tmp_path):
+    FRAME.query("lead == 24")[["station", "time", "rain"]].to_csv(tmp_path / "reports.csv", index=False)
+    apart = {"observations": str(tmp_path / "reports.csv"), "members": "rain*"}
+    long = ensemble_table(tmp_path / "a.csv", long_form().drop(columns="rain").rename(columns={"fc": "rain"}), **apart)
+    wide = ensemble_table(tmp_path / "b.csv", FRAME.rename(columns=lambda name: name.replace("fc", "rain")), **apart)
+    torch.testing.assert_close(*(whole(data.samples("val"))["raw_members"] for data in (long, wide)))
+
+
 def test_a_stations_bias_is_an_input_only_where_it_is_real(tmp_path):
     frame = ensemble_frame(days=200, leads=(24,))
     plain = ensemble_table(tmp_path / "plain.csv", frame).description.state["features"]["bias"]
