@@ -94,12 +94,12 @@ def performance(view: View, curves: Curves) -> Figure:
     figure, panels = _grid(view, curves, "Success ratio (of warnings)", "Hit rate (of events)")
     for panel, _, models in panels:
         panel.grid(False)
-        panel.set(xlim=(-0.02, 1.03), ylim=(-0.02, 1.03), xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
+        panel.set(xlim=(-0.02, 1.12), ylim=(-0.02, 1.03), xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
         panel.plot([0, 1], [0, 1], color=style.GREY, linewidth=0.8, linestyle=":")
         for index in (0.1, 0.3, 0.5, 0.7):
             success = np.geomspace(index, 1, 40)
             panel.plot(success, 1 / (1 + 1 / index - 1 / success), color="#c8c8c8", linewidth=0.8)
-            panel.text(1, index, f"{index:g}", color=style.GREY, fontsize=7.5, ha="right", va="bottom", in_layout=False)
+            panel.text(1.02, index, f"{index:g}", color=style.GREY, fontsize=7.5, va="center", in_layout=False)
         for curve in models:
             bins = np.flatnonzero(curve.counts.events)
             bins = bins[np.unique(np.linspace(0, len(bins) - 1, _POINTS).round().astype(int))]

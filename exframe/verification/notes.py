@@ -34,11 +34,13 @@ def on_cases(forecasts: Forecasts, weighted: bool) -> Iterator[str]:
     leads = f", each at {first.sizes['lead']} leads" if first.sizes["lead"] > 1 else ""
     places = f" at {sites:,} sites" if sites > 1 else ""
     yield f"The data has {counted(first.sizes['case'], 'case')}{places}{period}{leads}."
-    wet = " of the values above 0" if first.attrs.get("wet_only") else ""
-    tails = not np.isnan(labels(first, "tail", "event")).all()
-    yield f"The event is {first.attrs.get('variable') or 'the value'} {operator(is_strict(first))} threshold." + (
-        f" A tail's threshold is each site's own training quantile{wet}." if tails else ""
-    )
+    yield f"The event is {first.attrs.get('variable') or 'the value'} {operator(is_strict(first))} threshold."
+    for event in np.flatnonzero(~np.isnan(labels(first, "tail", "event"))):
+        limit = column(first, "limit", 0, int(event))
+        low, high = np.fmin.reduce(limit), np.fmax.reduce(limit)
+        wet = " of the values above 0" if first.attrs.get("wet_only") else ""
+        value = f"from {low:.4g} to {high:.4g}, each site's own training quantile" if high > low else f"{low:.4g}"
+        yield f"The threshold for {event_names(first)[event]}{wet} is {value}."
     if weighted:
         yield "Sites count by their area weights. The numbers of cases and events are plain counts."
     observed = first["observed"].to_numpy()

@@ -246,7 +246,9 @@ def test_each_stations_own_threshold_comes_from_the_file(truth):
     chance = (members >= limit).mean("member")
     rows(chance.assign_coords(threshold=limit, tail=0.2), "p").to_csv("a.csv", index=False)
     observed.to_dataset(name="rain").to_netcdf("b.nc")
-    scores = exframe.verify(["a.csv", "b.nc"], observed="rain", probability="p").scores
+    result = exframe.verify(["a.csv", "b.nc"], observed="rain", probability="p")
+    scores = result.scores
+    assert f"tail 0.2 is from {limit.min():.4g} to {limit.max():.4g}" in " ".join(result.notes)
     expected = ((chance - (later >= limit)) ** 2).where(later.notnull()).mean(["time", "station"])
     assert select(scores, metric="brier", tail=0.2, threshold=None).value.tolist() == pytest.approx(expected.values)
 

@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from manual import DOCS, examples
 
 from exframe.cli import main
-
-DOCS = Path(__file__).parents[2] / "docs"
 
 
 def test_the_examples_run(tmp_path, monkeypatch):
@@ -23,11 +22,10 @@ def test_the_examples_run(tmp_path, monkeypatch):
         "forecasts.nc"
     )
     text = "".join((DOCS / name).read_text(encoding="utf-8") for name in ("verifying.md", "scores.md"))
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
-        if language == "python":
-            exec(code, {})
-        else:
-            assert main(shlex.split(code.replace("\\\n", ""))[1:]) == 0
+    for command in examples("verifying.md", "sh"):
+        assert main(shlex.split(command.replace("\\\n", ""))[1:]) == 0
+    for code in examples("verifying.md", "python") + examples("scores.md", "python"):
+        exec(code, {})
     assert "Power mean" in Path("report.html").read_text(encoding="utf-8")
     for name in ("scores.csv", "scores_differences.csv", "scores_pit.csv"):
         assert f"`{', '.join(pd.read_csv(name).columns)}`" in text
