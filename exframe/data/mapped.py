@@ -49,9 +49,10 @@ def gather(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
         raise IndexError(f"Rows {rows.min()} to {rows.max()} are not all among {len(array)}.")
     path, _, end = origin
     flat, size = rows.reshape(-1).astype(np.int64), array[0].nbytes
-    # Successive rows make one read.
-    firsts = np.flatnonzero(np.diff(flat, prepend=-2) != 1)
-    lengths = np.diff(firsts, append=len(flat)) * size
+    # Successive and repeated rows make one read, which lands at the first of them.
+    opens = ~np.isin(np.diff(flat, prepend=-2), (0, 1))
+    firsts = np.flatnonzero(opens)
+    lengths = (np.maximum.reduceat(flat, firsts) - flat[firsts] + 1) * size
     values = np.empty((*rows.shape, *array.shape[1:]), array.dtype)
     buffer = values.reshape(-1).view(np.uint8).data
     with path.open("rb", buffering=0) as file:
@@ -64,6 +65,11 @@ def gather(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
         for offset, length, at in reads:
             if os.preadv(number, [buffer[at : at + length]], offset) != length:
                 raise OSError(f"{path} ended before its last row.")
+    first = firsts[opens.cumsum() - 1]
+    landed = first + flat - flat[first]
+    moved = np.flatnonzero(landed != np.arange(len(flat)))
+    table = values.reshape(len(flat), -1)
+    table[moved] = table[landed[moved]]
     return values
 
 

@@ -1,6 +1,6 @@
 """Training from a store of weather-model patches, against a bare PyTorch loop over ready batches.
 
-The stores have the shapes of the `meteonet-wind` preset and 278 stations, and are planned by the real code, but are
+The stores have the shapes and loader of `meteonet-wind` and 278 stations, and are planned by the real code, but are
 filled with random numbers. Before each round the store is dropped from the page cache, so every patch comes from
 the disk, as it would from a store larger than memory. They go under the temporary folder (TMPDIR), which should be
 on a disk with 11 GB free, and are deleted afterwards.
@@ -19,6 +19,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import psutil
 import torch
 import xarray as xr
 from lightning import Callback
@@ -29,7 +30,9 @@ from benchmarks import peak_gigabytes
 from exframe.data.drafts import Draft
 from exframe.datamodules.stations.gridded import cutting
 
-STATIONS, BATCH, STEPS, ROUNDS = 278, 512, 15, 4
+STATIONS, BATCH, STEPS, ROUNDS = 278, 512, 12, 4
+# Untimed steps that use up the batches which the loader's worker cut in advance.
+AHEAD = 3
 DAY_BYTES = STATIONS * 4 * (24 * 5 * 11 * 11 + 16 * 4 * 7 * 5 * 5)
 
 
@@ -37,6 +40,7 @@ class Race(Callback):
     """Times a bare loop before each epoch, then the epoch's steps, on the wall clock and in CPU time."""
 
     rounds: list[np.ndarray] = []
+    workers: list[float] = []
 
     def on_fit_start(self, trainer: Any, model: Any) -> None:
         self.samples = trainer.datamodule.samples("train")
@@ -55,11 +59,13 @@ class Race(Callback):
         for lookup in self.samples.lookups if hasattr(os, "posix_fadvise") else ():
             with (lookup.store.path / "patches.npy").open("rb") as file:
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        self.start = _clocks()
 
     def on_train_batch_end(self, trainer: Any, model: Any, outputs: Any, batch: Any, index: int) -> None:
-        if index == STEPS - 1:
+        if index == AHEAD - 1:
+            self.start = _clocks()
+        elif index == AHEAD + STEPS - 1:
             self.rounds.append(np.stack([self.bare, _clocks() - self.start]))
+            self.workers.append(sum(child.memory_full_info().uss for child in psutil.Process().children()) / 1e9)
 
 
 def run(gigabytes: Sequence[float] = (1, 10)) -> Iterator[tuple[str, str, str]]:
@@ -72,9 +78,10 @@ def run(gigabytes: Sequence[float] = (1, 10)) -> Iterator[tuple[str, str, str]]:
         bare, fit = np.swapaxes(Race.rounds[1:], 0, 1)
         wall, cpu = np.median(bare / fit, axis=0)
         speeds = [STEPS * BATCH / statistics.median(seconds[:, 0]) for seconds in (fit, bare)]
-        measured = f"{wall:.2f} ({speeds[0]:,.0f} to {speeds[1]:,.0f} samples a second; {cpu:.2f} in CPU time)"
+        measured = f"{wall:.2f} ({speeds[0]:,.0f} to {speeds[1]:,.0f} samples a second; {cpu:.2f} in own CPU time)"
         yield f"speed of fit over the bare loop's, store of {stored:.1f} GB", measured, "at least 0.85"
-        yield f"peak memory, store of {stored:.1f} GB", f"{peak_gigabytes():.2f} GB", "under 3 GB"
+        memory = f"{peak_gigabytes():.2f} GB, and {max(Race.workers):.2f} GB in the loader's worker"
+        yield f"peak memory, store of {stored:.1f} GB", memory, "under 3 GB"
 
 
 def _config(folder: Path, days: int) -> dict[str, Any]:
@@ -95,12 +102,14 @@ def _config(folder: Path, days: int) -> dict[str, Any]:
     for name, variables, steps, levels, patch in (("arome", 5, HOURLY, [0], 11), ("arpege", 4, SPARSE, PRESSURES, 5)):
         # Only the coordinates of these files are read.
         coords = {"time": hours[::24], "step": pd.to_timedelta(steps, "h"), "level": levels}
-        field = xr.DataArray(np.float32(0), {**coords, "lat": [41.0, 47.0], "lon": [1.0, 10.0]})
+        coords |= {"lat": [41.0, 47.0], "lon": [1.0, 10.0]}
+        field = xr.DataArray(np.zeros([len(axis) for axis in coords.values()], np.float32), coords, list(coords))
         xr.Dataset({f"field{number}": field for number in range(variables)}).to_netcdf(folder / f"{name}.nc")
         forecasts[name] = {"files": str(folder / f"{name}.nc"), "patch": patch, "delay": 0}
     data = {"observations": str(folder / "observations.parquet"), "target": "wind_speed", "forecasts": forecasts}
     data |= {"split": {"days": [0.85, 0.1, 0.05]}, "cache": str(folder / "cache"), "batch_size": BATCH}
-    trainer = {"max_epochs": ROUNDS + 1, "limit_train_batches": STEPS, "limit_val_batches": 1}
+    data["num_workers"] = 1
+    trainer = {"max_epochs": ROUNDS + 1, "limit_train_batches": AHEAD + STEPS, "limit_val_batches": 1}
     trainer |= {"callbacks": [{"class_path": f"{__name__}.Race"}], "enable_progress_bar": False}
     backbone = {"class_path": "StationHybrid", "init_args": {"hidden": 64, "layers": 2}}
     return {

@@ -134,7 +134,7 @@ def test_killed_preparation_resumes(tmp_path):
 
 def test_gather_equals_indexing(tmp_path):
     stored = cached("a", {}, [], build, tmp_path)["values"]
-    rows = np.array([[3, 4, 5], [5, 5, 0], [89, 1, 2]])
+    rows = np.array([[3, 4, 5], [5, 5, 6], [0, 89, 1], [1, 2, 2]])
     for part in (slice(None), slice(10, None), slice(None, None, -1)):
         np.testing.assert_array_equal(gather(stored[part], rows), ARRAYS["values"][part][rows])
     with pytest.raises(IndexError):
