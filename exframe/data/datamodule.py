@@ -185,6 +185,9 @@ class DataModule(Configurable, LightningDataModule, ABC):
             generator=torch.Generator(),
         )
 
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
+        return {key: values.to(device, non_blocking=device.type == "cuda") for key, values in batch.items()}
+
     def train_dataloader(self) -> DataLoader[Batch]:
         return self.loader(self.samples("train"), getattr(self.trainer and self.trainer.lightning_module, "seed", 0))
 

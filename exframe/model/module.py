@@ -58,6 +58,13 @@ class Forecaster(Configurable, LightningModule):
         # A config's own `optimizer` and `lr_scheduler`, as a function of the parameters.
         self.optimization: Callable[[Iterable[nn.Parameter]], Any] | None = None
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this around every hook, dozens of times a step, and nn.Module's checks are slow.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
     def build(self, description: Description, seed: int = 0) -> Self:
         """Size and initialise the layers. `seed` also fixes the order of samples, dropout and noise."""
         self.description, self.seed = description, seed
