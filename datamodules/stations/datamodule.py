@@ -147,8 +147,8 @@ class Stations(DataModule):
         variables = [name for name in dict.fromkeys([*names, self.target]) if name in table]
         table, notes = quality.screen(table, variables, **self.screening, strict=trained is None)
         record = Record.from_table(table, variables, sites, grid)
-        notes = (*notes, *sites.attrs.get("notes", ()))
-        return dataclasses.replace(record, units=dict(table.attrs.get("units", {})), notes=notes)
+        notes += sites.attrs.get("notes", [])
+        return dataclasses.replace(record, units=dict(table.attrs.get("units", {})), notes=tuple(notes))
 
     def extras(self) -> dict[str, Extra]:
         """The sources of further inputs, by name."""
@@ -186,7 +186,7 @@ class Stations(DataModule):
         # A station that training did not see can be scored only where a threshold does not depend on the station.
         unseen = part == "test" and bool(np.isnan(self.description.events.tail).all())
         places = Places.find(plan, record, self.target, absent=True, unseen=unseen)
-        schedule = Schedule.of_part(PARTS.index(part), self.description.partition, plan, record)  # type: ignore[arg-type]
+        schedule = Schedule.of_part(PARTS.index(part), self.description.partition, plan, record)
         query = schedule.query(places.sites, plan)
         lookups = [self._extras[name].open(query, state) for name, state in plan.extras.items() if len(query.time)]
         return Windows(self.description, record, scaled["scaled"], places, schedule, lookups, labelled=True)

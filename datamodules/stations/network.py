@@ -28,13 +28,14 @@ def choose_neighbours(
     `series` (station, time) correlate best with its own, or none if there are no series.
     """
     chosen = np.full((len(sites), count), -1)
-    placed = np.isfinite(positions[:, :2]).all(1)
+    lat, lon, _ = positions.T
+    placed = np.isfinite(lat + lon)
     anomalies = None if series is None or placed[list(sites)].all() else _anomalies(series)
     for row, site in enumerate(sites):
         if placed[site]:
             cost = np.full(len(positions), np.inf)
             # To the millimetre, so that equal distances are settled by name and not by rounding.
-            cost[placed] = distance(*positions[site, :2], positions[placed, 0], positions[placed, 1]).round(6)
+            cost[placed] = distance(lat[site], lon[site], lat[placed], lon[placed]).round(6)
         elif anomalies is not None:
             cost = -(anomalies @ anomalies[site]).astype(np.float64)
         else:

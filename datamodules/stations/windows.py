@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 import torch
-from numpy.lib.stride_tricks import sliding_window_view
 
 from exframe.data.datamodule import Batch, Samples
 from exframe.data.description import Description, Sites
@@ -127,49 +126,57 @@ class Windows(Samples):
         name = description.target.name
         self.column = record.variables.index(name) if name in record.variables else None
         self.cycles = Plan.from_dict(description.state).context.cycles(schedule.seconds)
+        self.broken = (np.diff(schedule.past) != 1).any(1)
         self.dropped: dict[str, int] = {}
         self.issue, self.site = (index.astype(np.int32) for index in np.nonzero(self._usable(labelled)))
         super().__init__(description, as_time(schedule.seconds)[self.issue], places.sites)
 
     def cut(self, index: np.ndarray) -> Batch:
         issue, site = self.issue[index], self.site[index]
-        members, past = self.places.members[site], self.schedule.past[issue]
-        windows, own = self._windows(members, past), members[:, :1]
+        members, past, broken = self.places.members[site], self.schedule.past[issue], self.broken[issue]
+        own, steps = members[:, :1], past.shape[1]
+        observed = self._observed(own, np.concatenate([past, self.schedule.future[issue]], 1))
         batch = {
-            "history": windows[:, 0],
+            "history": self._windows(own, past, broken)[:, 0],
             "context": np.concatenate([self.cycles[issue], self.places.place[site]], 1),
-            "target": self._observed(own, self.schedule.future[issue]),
-            "latest": _last(self._observed(own, past)),
+            "target": observed[:, steps:].copy(),
+            "latest": _last(observed[:, :steps]),
             "site": site.astype(np.int64),
         }
         if members.shape[1] > 1:
-            batch["neighbours"] = windows[:, 1:]
+            batch["neighbours"] = self._windows(members[:, 1:], past, broken)
             batch["offsets"] = self.places.offsets[site]
         tensors = {name: torch.from_numpy(values[:, None]) for name, values in batch.items()}
         for lookup in self.lookups:
             tensors.update(lookup.cut(issue, site))
         return tensors
 
-    def _windows(self, members: np.ndarray, past: np.ndarray) -> np.ndarray:
-        """The scaled values of stations (batch, member) in rows (batch, time), as (batch, member, time, channel)."""
+    def _windows(self, members: np.ndarray, past: np.ndarray, broken: np.ndarray) -> np.ndarray:
+        """The scaled values of stations (batch, member) in rows (batch, time), as (batch, member, time, channel).
+
+        The rows of a sample that is not `broken` are consecutive.
+        """
         _, times, channels = self.scaled.shape
         table, steps = np.asarray(self.scaled).reshape(-1, channels), past.shape[1]
-        broken = (past != past[:, :1] + np.arange(steps)).any(1)
         if broken.all():
             return table.take(members[..., None] * times + past[:, None], axis=0)
-        # Most windows are consecutive rows, and copying them whole is several times faster.
-        runs = sliding_window_view(table, (steps, channels))[:, 0]
-        windows = runs[members * times + np.where(broken, 0, past[:, 0])[:, None]]
-        windows[broken] = table.take(members[broken, :, None] * times + past[broken, None], axis=0)
+        # Seen as overlapping items of raw bytes, each window is a single copy, which is several times faster.
+        row = table.strides[0]
+        runs = np.ndarray(len(table) - steps + 1, f"V{steps * row}", table, strides=row)
+        first = (members * times + (past[:, :1] * ~broken[:, None])).ravel()
+        windows = runs[first].view(table.dtype).reshape(*members.shape, steps, channels)
+        if broken.any():
+            windows[broken] = table.take(members[broken, :, None] * times + past[broken, None], axis=0)
         return windows
 
     def _observed(self, station: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The target in its own units, with NaN where the station or the row is absent."""
         if self.column is None:
             return np.full(rows.shape, np.nan, dtype=np.float32)
-        stations, times, _ = self.record.values.shape
-        values = np.asarray(self.record.values)[station % stations, rows % times, self.column]
-        return np.where((station < stations) & (rows < times), values, np.float32("nan"))
+        stations, times, variables = self.record.values.shape
+        values = np.asarray(self.record.values).take((station * times + rows) * variables + self.column, mode="clip")
+        values[(station == stations) | (rows == times)] = np.nan
+        return values
 
     def _usable(self, labelled: bool) -> np.ndarray:
         own = self.places.members[:, 0]
@@ -183,7 +190,7 @@ class Windows(Samples):
         conditions += [("the station reported nothing within the window", informed)]
         conditions += [(lookup.reason, lookup.usable()) for lookup in self.lookups]
         for reason, met in conditions:
-            if met is not None and (lost := np.count_nonzero(usable & ~met)):
+            if met is not None and (lost := int(np.count_nonzero(usable & ~met))):
                 self.dropped[reason] = self.dropped.get(reason, 0) + lost
                 usable &= met
         return usable

@@ -7,6 +7,7 @@ import exframe
 from exframe.backbones import StationHybrid
 from exframe.backbones.station_hybrid.neighbourhood import Neighbourhood, fill_gaps
 from exframe.errors import ExframeError
+from exframe.model.checkpoint import Checkpoint
 
 NAN = torch.nan
 
@@ -93,12 +94,9 @@ def test_it_learns_that_the_wind_comes_from_the_western_neighbour(tmp_path):
         config = {
             "data": {"class_path": "Stations", "init_args": data},
             "model": {"backbone": "StationHybrid", "head": "NormalHead"},
-            "trainer": {"max_epochs": 8},
-            "compare": {"baselines": []},
-            "scoring": {"resamples": 0},
+            "trainer": {"max_epochs": 5},
         }
-        scores = exframe.compare(config, tmp_path / str(neighbours))
-        (skill[neighbours],) = scores[scores.metric == "bss"].value
+        skill[neighbours] = Checkpoint.load(exframe.fit(config, tmp_path / str(neighbours))).validation["val_bss"]
     # Five of the six stations have a neighbour that tells their next value exactly.
     assert skill[0] < 0.6 < 0.7 < skill[3]
 

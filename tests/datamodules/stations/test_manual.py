@@ -1,17 +1,15 @@
-import re
 import shlex
 from pathlib import Path
 
 import pandas as pd
+from manual import examples
 from station_tables import table
 
 from exframe.cli import main
 
-PAGE = (Path(__file__).parents[3] / "docs/station-data.md").read_text(encoding="utf-8")
-
 
 def test_the_example_runs(tmp_path, monkeypatch):
-    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", PAGE, re.S))
+    blocks = {language: examples("station-data.md", language)[0] for language in ("csv", "yaml", "sh")}
     monkeypatch.chdir(tmp_path)
     frame = table(3, steps=480)
     columns = blocks["csv"].splitlines()[0].split(",")

@@ -168,3 +168,10 @@ def test_forecasts_by_lead_are_no_observations(tmp_path):
     frame = pd.concat([table(2).assign(lead=lead) for lead in (6, 12)])
     with pytest.raises(ExframeError, match="several rows.*lead"):
         stations(frame, tmp_path).samples("train")
+
+
+def test_a_split_may_leave_no_test_part(tmp_path):
+    data = stations(table(2), tmp_path, split={"days": [0.8, 0.2, 0]})
+    assert data.notes()[0].startswith("Read 2 station(s)")
+    with pytest.raises(ExframeError, match="The test part has no usable case"):
+        data.samples("test")
