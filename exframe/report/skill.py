@@ -67,7 +67,8 @@ def against_lead(view: View) -> Figure:
     for panel, (rows, name, title) in zip(axes, shown, strict=True):
         series = [select(rows, model=model).set_index("lead").reindex(hours) for model in view.models]
         values = [frame[["value", "low", "high"]].to_numpy(dtype=float).T for frame in series]
-        _draw(panel, [x + shift * np.ptp(x) for shift in _shifts(len(values))], values, _FLOOR)
+        # Skill falls steeply with lead, so a full step sideways would hide a gap between two lines.
+        _draw(panel, [x + shift * np.ptp(x) / 3 for shift in _shifts(len(values))], values, _FLOOR)
         if name == SCORES["bss"]:
             panel.axhline(0, color=style.GREY, linewidth=0.8)
         if len(x) <= 8 and np.diff(x).min() > np.ptp(x) / 12:
