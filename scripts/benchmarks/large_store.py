@@ -1,6 +1,6 @@
 """Training from a store of weather-model patches, against a bare PyTorch loop over ready batches.
 
-The stores have the shapes and loader of `meteonet-wind` and 278 stations, and are planned by the real code, but are
+The stores have the shapes of `meteonet-wind` and 278 stations, and are planned by the real code, but are
 filled with random numbers. Before each round the store is dropped from the page cache, so every patch comes from
 the disk, as it would from a store larger than memory. They go under the temporary folder (TMPDIR), which should be
 on a disk with 11 GB free, and are deleted afterwards.
@@ -70,18 +70,24 @@ class Race(Callback):
 
 def run(gigabytes: Sequence[float] = (1, 10)) -> Iterator[tuple[str, str, str]]:
     for size in gigabytes:
-        Race.rounds.clear()
         with tempfile.TemporaryDirectory() as folder, mock.patch.object(cutting, "_cut", _random_patches):
-            exframe.fit(_config(Path(folder), int(np.ceil(size * 1e9 / DAY_BYTES))), Path(folder, "run"))
-            stored = sum(path.stat().st_size for path in Path(folder).rglob("patches.npy")) / 1e9
-        # The first round warms up.
-        bare, fit = np.swapaxes(Race.rounds[1:], 0, 1)
-        wall, cpu = np.median(bare / fit, axis=0)
-        speeds = [STEPS * BATCH / statistics.median(seconds[:, 0]) for seconds in (fit, bare)]
-        measured = f"{wall:.2f} ({speeds[0]:,.0f} to {speeds[1]:,.0f} samples a second; {cpu:.2f} in own CPU time)"
-        yield f"speed of fit over the bare loop's, store of {stored:.1f} GB", measured, "at least 0.85"
+            config = _config(Path(folder), int(np.ceil(size * 1e9 / DAY_BYTES)))
+            for workers in (0, 1):
+                Race.rounds.clear()
+                exframe.fit(config, Path(folder, f"run-{workers}"), overrides={"data.init_args.num_workers": workers})
+                stored = sum(path.stat().st_size for path in Path(folder).rglob("patches.npy")) / 1e9
+                what = f"speed of fit over the bare loop's, store of {stored:.1f} GB, num_workers {workers}"
+                yield what, _speed(), "at least 0.85"
         memory = f"{peak_gigabytes():.2f} GB, and {max(Race.workers):.2f} GB in the loader's worker"
         yield f"peak memory, store of {stored:.1f} GB", memory, "under 3 GB"
+
+
+def _speed() -> str:
+    # The first round warms up.
+    bare, fit = np.swapaxes(Race.rounds[1:], 0, 1)
+    wall, cpu = np.median(bare / fit, axis=0)
+    speeds = [STEPS * BATCH / statistics.median(seconds[:, 0]) for seconds in (fit, bare)]
+    return f"{wall:.2f} ({speeds[0]:,.0f} to {speeds[1]:,.0f} samples a second; {cpu:.2f} in own CPU time)"
 
 
 def _config(folder: Path, days: int) -> dict[str, Any]:
@@ -108,7 +114,6 @@ def _config(folder: Path, days: int) -> dict[str, Any]:
         forecasts[name] = {"files": str(folder / f"{name}.nc"), "patch": patch, "delay": 0}
     data = {"observations": str(folder / "observations.parquet"), "target": "wind_speed", "forecasts": forecasts}
     data |= {"split": {"days": [0.85, 0.1, 0.05]}, "cache": str(folder / "cache"), "batch_size": BATCH}
-    data["num_workers"] = 1
     trainer = {"max_epochs": ROUNDS + 1, "limit_train_batches": AHEAD + STEPS, "limit_val_batches": 1}
     trainer |= {"callbacks": [{"class_path": f"{__name__}.Race"}], "enable_progress_bar": False}
     backbone = {"class_path": "StationHybrid", "init_args": {"hidden": 64, "layers": 2}}
