@@ -100,7 +100,7 @@ class Contents:
                 block = block.mean(self.member)
             values = block.transpose(*varying, ..., y, x).values
             values = values.reshape(len(chosen), len(pairs), *values.shape[-2:])
-            into = np.ix_(range(start, start + len(chosen)), np.flatnonzero(cells.inside), [at for at, _ in pairs])
+            into = np.ix_(start + np.arange(len(chosen)), np.flatnonzero(cells.inside), np.array(pairs)[:, 0])
             patches[into] = values[:, :, rows, columns].swapaxes(1, 2)
         patches[np.abs(patches) > _FILL] = np.nan
         return patches

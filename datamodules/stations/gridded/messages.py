@@ -51,7 +51,7 @@ def faults(store: Store, settings: Settings, sites: Sites) -> list[str]:
         found.append(f"{name}: {len(lacking):,} incomplete run(s) were skipped: {listed}.")
     if absent := _absent(np.union1d(good, list(lacking)).astype(np.int64)):
         found.append(f"{name}: {len(absent):,} run(s) are absent: {some(map(_spell, absent), 3)}.")
-    if outside := [site for site, seen in zip(sites.names, present.any(0), strict=True) if not seen]:
+    if outside := [sites.names[site] for site in np.flatnonzero(~present.any(0))]:
         found.append(
             f"{name}: {len(outside)} station(s) lie outside the grid or have no position, and are not forecast: "
             f"{some(outside)}."

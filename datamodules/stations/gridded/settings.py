@@ -34,7 +34,7 @@ class Settings:
             raise ExframeError(f"{place}: name a weather model with letters, digits and _, as in icon_d2.")
         entry = setting if isinstance(setting, Mapping) else {"files": setting}
         refuse_unknown(entry, [item.name for item in dataclasses.fields(cls)][1:], place)
-        given = {key: value for key, value in entry.items() if value is not None}
+        given: dict[str, Any] = {key: value for key, value in entry.items() if value is not None}
         if "files" not in given:
             raise ExframeError(f"{place} needs files: a NetCDF, Zarr or GRIB path, a glob or a list.")
         for key in ("files", "variables", "accumulated", "levels"):
