@@ -38,7 +38,7 @@ class Configurable:
                     recorded[name] = value
             self.init_args = recorded
 
-        cls.__init__ = recording  # type: ignore[method-assign]
+        cls.__init__ = recording  # type: ignore[assignment, method-assign]
 
 
 def plain(value: Any, name: str = "a setting") -> Any:

@@ -72,7 +72,7 @@ def main() -> None:
     config = comparisons[arguments.name](arguments.source, arguments.out)
     scores = exframe.compare(
         config, arguments.out / "comparison", overrides={"compare.average_seeds": arguments.average}
-    )
+    ).scores
     shown = scores[scores["metric"].str.fullmatch("brier|crps.*")]
     print(shown.pivot(index="model", columns=["metric", "threshold"], values="value").round(4).to_string())
 

@@ -40,7 +40,7 @@ def test_the_python_example_trains_and_scores_the_demo(capsys):
 def test_the_example_of_a_comparison_runs(monkeypatch):
     monkeypatch.setattr(scoring, "write_report", lambda *args, **options: None)
     shown = parse(examples("configuration.md", "yaml")[1], "the page")
-    scores = exframe.compare([synthetic.config(epochs=1), shown, {"compare.seeds": 1}], "out")
+    scores = exframe.compare([synthetic.config(epochs=1), shown, {"compare.seeds": 1}], "out").scores
     assert list(scores["model"].unique()) == ["MRiceHead", "BCEHead", "small", "climatology", "persistence"]
 
 

@@ -172,7 +172,7 @@ class DataModule(Configurable, LightningDataModule, ABC):
         """This rank's batches: shuffled if there is a seed, else in order."""
         batches = Batches(len(samples), self.batch_size, distributed.rank(), distributed.size(), seed)
         # On resuming, workers start to cut batches before Lightning tells the sampler the epoch.
-        batches.set_epoch(self.trainer.fit_loop.epoch_progress.current.processed if self.trainer else 0)
+        batches.set_epoch(self.trainer.current_epoch if self.trainer else 0)
         return DataLoader(
             samples,
             batch_size=None,

@@ -43,7 +43,7 @@ class Split:
         given = {key: value for key, value in (setting or {}).items() if value is not None}
         refuse_unknown(given, (*_DATES, "val_fraction", "days", "seed"), "split")
         self.dates = {key: _date(key, given[key]) for key in _DATES if key in given}
-        self.shares = given.get("days")
+        self.shares: Any = given.get("days")
         self.val_fraction = given.get("val_fraction", 0)
         self.seed = given.get("seed", 0)
         if not isinstance(self.val_fraction, int | float) or not 0 <= self.val_fraction < 1:

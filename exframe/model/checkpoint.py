@@ -1,6 +1,7 @@
 """`model.ckpt`: everything a forecast needs, as tensors and plain values."""
 
 import io
+import os
 import sys
 import zipfile
 from collections.abc import Collection
@@ -59,7 +60,7 @@ class Checkpoint:
         write({**self.contents(), "state_dict": weights}, path)
 
     @classmethod
-    def load(cls, path: str | Path, allow: Collection[str] = ()) -> Self:
+    def load(cls, path: str | os.PathLike[str], allow: Collection[str] = ()) -> Self:
         """Load a checkpoint, or a run folder's best one. `allow` names classes or modules that it may import."""
         path = Path(path) / BEST if Path(path).is_dir() else Path(path)
         stored = read(path)

@@ -99,12 +99,7 @@ class Forecaster(Configurable, LightningModule):
         weight = case_weight(batch).sum()
         sums = distributed.total(torch.stack([loss.detach() * weight, weight]))
         loss_sum, weight_sum = local = sums.cpu()
-        if not loss_sum.isfinite():
-            raise ExframeError(
-                f"The loss of {type(self.head).__name__} is {loss_sum:g} at step {self.global_step} of epoch "
-                f"{self.current_epoch + 1}; the best checkpoint so far is kept. Lower model.learning_rate, "
-                "or look for wild values with exframe inspect."
-            )
+        self._require_finite("loss", loss_sum)
         self._train_sums += local
         if self.logger and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
             self.log("train_loss_step", loss_sum / weight_sum.clamp_min(1e-12), batch_size=1)
@@ -128,6 +123,7 @@ class Forecaster(Configurable, LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         loss_sum, weight_sum = distributed.total(self._val_sums)
+        self._require_finite("validation loss", loss_sum)
         logged = {"val_loss": loss_sum / weight_sum}
         for name, metrics in self.scores.items():
             logged[name] = torch.stack([metric.compute() for metric in metrics]).nanmean()  # type: ignore[attr-defined]
@@ -147,3 +143,11 @@ class Forecaster(Configurable, LightningModule):
         # Lightning cannot clip gradients for a fused optimizer under mixed precision.
         fused = not (self.trainer.gradient_clip_val and "mixed" in str(self.trainer.precision))
         return torch.optim.AdamW(groups, self.learning_rate, fused=fused)
+
+    def _require_finite(self, name: str, loss: torch.Tensor) -> None:
+        if not loss.isfinite():
+            raise ExframeError(
+                f"The {name} of {type(self.head).__name__} is {loss:g} at step {self.global_step}, in epoch "
+                f"{self.current_epoch + 1}; the best checkpoint so far is kept. Lower model.learning_rate, "
+                "or look for wild values with exframe inspect."
+            )

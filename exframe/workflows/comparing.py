@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import torch
 
 from exframe import distributed, plugins
@@ -20,6 +19,7 @@ from exframe.config.signatures import check_plugin, entry
 from exframe.data.datamodule import Batch, DataModule
 from exframe.errors import ExframeError, refuse_unknown
 from exframe.model.forecast import Forecast
+from exframe.verification.evaluation import Evaluation
 from exframe.workflows import runs
 from exframe.workflows.collecting import Forecasting, pooled
 from exframe.workflows.fitting import train
@@ -40,9 +40,10 @@ class _Entrant:
 
 def compare(
     config: Config, out: str | os.PathLike[str] | None = None, *, overrides: Mapping[str, Any] | None = None
-) -> pd.DataFrame:
-    """Train and score the config's `compare` section. Writes the scores and the report, and returns the scores.
+) -> Evaluation:
+    """Train and score the config's `compare` section. Writes the scores and the report.
 
+    The result has the DataFrames `scores` and `differences`, the `verdict` and the `notes`.
     Runs that `out` already holds are kept, so an interrupted comparison goes on and a new head costs only itself.
 
     Args:

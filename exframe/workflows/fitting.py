@@ -120,6 +120,10 @@ def _open(folder: Path, experiment: Experiment, data: DataModule) -> tuple[bool,
                 f"{folder} has trained {done} epochs. Raise trainer.max_epochs, or choose another --out."
             )
         finished = last["callbacks"][Keeper.__qualname__]["stopped"] or done == limit
+    if started and not finished and (folder / "scores.csv").exists():
+        log.warning(
+            "The scores and the report in %s will be those of the earlier model. Run exframe test again.", folder
+        )
     for leftover in folder.glob(".*.partial.*"):
         leftover.unlink()
     runs.write_config(folder, experiment.to_yaml())

@@ -3,7 +3,8 @@
 import logging
 import os
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from exframe.config.sections import Scoring
 from exframe.data.datamodule import DataModule
 from exframe.model.checkpoint import Checkpoint
 from exframe.report import write_report
-from exframe.verification.evaluation import evaluate
+from exframe.verification.evaluation import Evaluation, evaluate
 from exframe.verification.power_mean import PowerMean
 from exframe.workflows import runs
 from exframe.workflows.collecting import Forecasting, collect, scores_of, with_levels
@@ -44,8 +45,10 @@ def test(
     *,
     overrides: Mapping[str, Any] | None = None,
     allow: Collection[str] = (),
-) -> pd.DataFrame:
-    """Score a run's best checkpoint on the test part. Writes `scores.csv` and `report.html`, and returns the scores.
+) -> Evaluation:
+    """Score a run's best checkpoint on the test part. Writes `scores.csv` and `report.html`.
+
+    The result has the DataFrames `scores` and `differences`, the `verdict` and the `notes`.
 
     Args:
         run: A run folder or a checkpoint.
@@ -74,16 +77,16 @@ def score(
     device: torch.device,
     tracker: Tracker,
     parts: Sequence[str],
-) -> pd.DataFrame:
-    """Score on each part, and return the first one's scores. The others' files go in folders named after them."""
-    tables = []
+) -> Evaluation:
+    """Score on each part, and return the first one's result. The others' files go in folders of their own."""
+    results = []
     for part in parts:
-        distributed.on_first(lambda part=part: log.info("Scoring the %s part", part))  # type: ignore[misc]
+        if distributed.rank() == 0:
+            log.info("Scoring the %s part", part)
         cases = {contender.name: _cases(contender, data, part, scoring, device) for contender in contenders}
         place = folder if part == parts[0] else folder / part
-        arguments = (contenders, cases, data, part, scoring, place, tracker)
-        tables.append(distributed.on_first(lambda arguments=arguments: _publish(*arguments)))  # type: ignore[misc]
-    return tables[0]
+        results.append(distributed.on_first(partial(_publish, contenders, cases, data, part, scoring, place, tracker)))
+    return results[0]
 
 
 def _cases(contender: Contender, data: DataModule, part: str, scoring: Scoring, device: torch.device) -> list[Any]:
@@ -105,7 +108,7 @@ def _publish(
     scoring: Scoring,
     folder: Path,
     tracker: Tracker,
-) -> pd.DataFrame:
+) -> Evaluation:
     cutoffs = {contender.name: [tuned["cutoffs"] for tuned in contender.tuned] for contender in contenders}
     options = ("by_station", "resamples", "block_days", "betas", "cost_loss")
     evaluation = evaluate(cases, cutoffs, **{key: getattr(scoring, key) for key in options})
@@ -119,7 +122,8 @@ def _publish(
     console = Console()
     console.print(evaluation.table())
     console.print(evaluation.verdict, markup=False, highlight=False)
-    return evaluation.scores
+    # The cases are large, and would be sent to every rank.
+    return replace(evaluation, forecasts={}) if distributed.size() > 1 else evaluation
 
 
 def _curves(contenders: Sequence[Contender]) -> dict[str, pd.DataFrame]:

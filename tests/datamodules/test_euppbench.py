@@ -110,7 +110,7 @@ def test_mistakes(root, settings, message):
 def test_the_preset_scores_the_five_rows_on_both_test_sets(root, tmp_path):
     overrides = {f"data.{key}": value for key, value in {**SMALL, "root": str(root), "batch_size": 64}.items()}
     overrides |= {"trainer.max_epochs": 1, "model.backbone.init_args.width": 8, "scoring.resamples": 0}
-    scores = exframe.compare("euppbench", tmp_path, overrides=overrides)
+    scores = exframe.compare("euppbench", tmp_path, overrides=overrides).scores
     for table in (scores, pd.read_csv(tmp_path / "reforecasts/scores.csv")):
         wanted = table["metric"].isin(["crps_log", "quantile_score_0.99_log"]) | table.eval(
             "metric == 'brier' & threshold == 0.01"

@@ -63,7 +63,9 @@ def test_its_samples_are_those_of_the_same_table_and_it_forecasts_from_both(root
 @pytest.mark.parametrize(("preset", "head"), [("knmi-wind", "MRiceHead"), ("knmi-rain", "MixedLogNormalHead")])
 def test_the_presets_beat_climatology_on_simulated_files(root, tmp_path, preset, head):
     overrides = {"data.root": str(root), "data.batch_size": 64, "trainer.max_epochs": 2}
-    scores = exframe.compare(preset, tmp_path, overrides={**overrides, "scoring.resamples": 0, "data.leads": [1]})
+    scores = exframe.compare(
+        preset, tmp_path, overrides={**overrides, "scoring.resamples": 0, "data.leads": [1]}
+    ).scores
     assert set(scores.model) == {"BCEHead", head, "climatology", "persistence"}
     crps = scores[scores.metric == "crps"].set_index("model").value
     assert crps[head] < 0.9 * crps["climatology"]

@@ -18,7 +18,7 @@ CONFIG = [synthetic.config(epochs=5), {"compare": {"heads": ["BCEHead", "NormalH
 @pytest.fixture(scope="module")
 def comparison(tmp_path_factory):
     folder = tmp_path_factory.mktemp("comparison")
-    return folder, exframe.compare(CONFIG, folder)
+    return folder, exframe.compare(CONFIG, folder).scores
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ def test_an_interrupted_comparison_trains_only_what_is_missing(comparison, tmp_p
     folder = shutil.copytree(comparison[0], tmp_path / "copy")
     shutil.rmtree(folder / "NormalHead/seed-1")
     written = {path: path.stat().st_mtime_ns for path in folder.rglob("*.ckpt")}
-    pd.testing.assert_frame_equal(exframe.compare(CONFIG, folder), comparison[1])
+    pd.testing.assert_frame_equal(exframe.compare(CONFIG, folder).scores, comparison[1])
     assert written == {path: path.stat().st_mtime_ns for path in written}
     with pytest.raises(ExframeError, match="made with data.init_args.days: 61, not 70"):
         exframe.compare(CONFIG, folder, overrides={"data.days": 70})
@@ -65,7 +65,7 @@ def test_an_interrupted_comparison_trains_only_what_is_missing(comparison, tmp_p
 
 def test_seeds_can_be_scored_as_one_averaged_forecast(comparison, tmp_path, no_report):
     folder = shutil.copytree(comparison[0], tmp_path / "copy")
-    scores = exframe.compare(CONFIG, folder, overrides={"compare.average_seeds": True})
+    scores = exframe.compare(CONFIG, folder, overrides={"compare.average_seeds": True}).scores
     chances, event = by_hand(*folder.glob("NormalHead/*"))
     assert brier(scores, "NormalHead") == pytest.approx(brier_score_loss(event, chances.mean(0)), rel=1e-5)
 
@@ -73,7 +73,7 @@ def test_seeds_can_be_scored_as_one_averaged_forecast(comparison, tmp_path, no_r
 def test_one_direct_model_can_serve_all_thresholds_on_its_own_backbone(tmp_path, no_report):
     backbone = {"class_path": "MLP", "init_args": {"hidden": [3]}}
     head = {"class_path": "BCEHead", "init_args": {"shared": True}, "name": "one/all", "backbone": backbone}
-    scores = exframe.compare([synthetic.config(), {"compare": {"heads": [head], "baselines": []}}], tmp_path)
+    scores = exframe.compare([synthetic.config(), {"compare": {"heads": [head], "baselines": []}}], tmp_path).scores
     assert set(scores["model"]) == {"one/all"}
     (path,) = tmp_path.rglob("model.ckpt")
     assert Checkpoint.load(path).model.backbone.init_args.items() >= {"hidden": [3], "dropout": 0.1}.items()
@@ -83,7 +83,7 @@ def test_testing_a_run_uses_its_stored_thresholds_and_cutoffs(comparison, tmp_pa
     run = comparison[0] / "NormalHead/seed-0"
     (chance,), event = by_hand(run)
     monkeypatch.setattr(synthetic.Synthetic, "describe", None)
-    scores = exframe.test(run, tmp_path)
+    scores = exframe.test(run, tmp_path).scores
     warned = chance >= Checkpoint.load(run).tuned["cutoffs"]["csi"][0, 0]
     found = scores.query("metric == 'csi' and threshold == 14 and lead == 1")["value"].item()
     assert found == pytest.approx((warned & event).sum() / (warned | event).sum())
@@ -95,6 +95,6 @@ def test_testing_a_run_uses_its_stored_thresholds_and_cutoffs(comparison, tmp_pa
 def test_the_scores_logged_in_training_are_those_of_verification(comparison, tmp_path, no_report, monkeypatch):
     monkeypatch.setattr(synthetic.Synthetic, "test_sets", lambda self: ("val",))
     run = comparison[0] / "NormalHead/seed-0"
-    rows = exframe.test(run, tmp_path).query("metric == 'brier'")
+    rows = exframe.test(run, tmp_path).scores.query("metric == 'brier'")
     logged = Checkpoint.load(run).validation["val_brier"]
     assert logged == pytest.approx(np.average(rows["value"], weights=rows["cases"].astype(float)), rel=1e-5)

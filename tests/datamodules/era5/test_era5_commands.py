@@ -68,7 +68,9 @@ def test_predict_writes_a_table_for_other_thresholds(run):
 
 def test_real_weekly_fields_beat_climatology_in_a_held_out_year(real_data, tmp_path):
     short = {"trainer.max_epochs": 5, "model.head.forecast_members": 20, "data.leads": [168], "scoring.resamples": 0}
-    scores = exframe.compare(era5_weekly.config(real_data / "era5/weekly", tmp_path), tmp_path / "out", overrides=short)
+    scores = exframe.compare(
+        era5_weekly.config(real_data / "era5/weekly", tmp_path), tmp_path / "out", overrides=short
+    ).scores
     week = scores[scores["lead"] == 168].pivot_table("value", "metric", "model")
     for metric in ("crps", "brier"):
         assert week.loc[metric, "EnsembleHead"] < week.loc[metric, "climatology"]
