@@ -6,6 +6,7 @@ data:
     observations: knmi/tidy_2016_2018.parquet
     stations: knmi/stations.csv
     target: precipitation
+    units: {precipitation: mm}
     thresholds: {tail: [0.05], wet_only: true}
     split: {train_end: 2017-09-30, val_end: 2017-12-31, test_end: 2018-12-31}
 model:
