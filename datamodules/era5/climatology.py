@@ -8,7 +8,7 @@ import numpy as np
 from exframe.errors import ExframeError
 
 _YEAR = 365.2425
-_CELLS_AT_ONCE = 1024
+_CELLS_AT_ONCE, _CELLS_TO_CHOOSE = 1024, 200
 # In K², so that a constant cell has anomalies of 0.
 _SMALLEST_VARIANCE = 1e-6
 
@@ -23,7 +23,11 @@ class Climatology:
     @classmethod
     def fit(cls, days: np.ndarray, values: np.ndarray, harmonics: int) -> Self:
         """Fit `values` (day, cell): the mean by least squares, the variance by a gamma regression with a log link."""
-        _require_seasons(days, harmonics)
+        if not _has_seasons(days, harmonics):
+            raise ExframeError(
+                f"A climatology with {harmonics} harmonic(s) needs training days all round the year, but there are "
+                f"{len(days)}, from {days[0]} to {days[-1]}. Train on more days, or lower data.harmonics."
+            )
         basis = _basis(days, harmonics)
         solve, unbiased = np.linalg.pinv(basis), len(days) / (len(days) - basis.shape[1])
         mean, log_variance = np.zeros((2, basis.shape[1], values.shape[1]))
@@ -52,6 +56,24 @@ class Climatology:
         return ((values - mean) / deviation).astype(np.float32)
 
 
+def choose_harmonics(days: np.ndarray, values: np.ndarray) -> int:
+    """The number from 1 to 3 under which each of two sets of alternate years makes the other the most likely.
+
+    Too many harmonics fit the training years' weather. Their anomalies then vary less than later ones, and a model
+    trained on them is too sure of itself. With under two years there is nothing to compare, and the answer is 1.
+    """
+    odd = (days - days[0]).astype(np.int64) // _YEAR % 2 == 1
+    sample = values[:, :: max(1, values.shape[1] // _CELLS_TO_CHOOSE)]
+    losses = {}
+    for harmonics in (1, 2, 3):
+        if all(_has_seasons(days[half], harmonics) for half in (odd, ~odd)):
+            losses[harmonics] = 0.0
+            for half in (odd, ~odd):
+                mean, deviation = Climatology.fit(days[half], sample[half], harmonics).at(days[~half])
+                losses[harmonics] += (np.log(deviation) + ((sample[~half] - mean) / deviation) ** 2 / 2).sum()
+    return min(losses, key=losses.__getitem__, default=1)
+
+
 def _phase(days: np.ndarray) -> np.ndarray:
     return days.astype("datetime64[D]").astype(np.int64) % _YEAR
 
@@ -61,12 +83,6 @@ def _basis(days: np.ndarray, harmonics: int) -> np.ndarray:
     return np.concatenate([np.ones((*days.shape, 1)), np.cos(angles), np.sin(angles)], axis=-1)
 
 
-def _require_seasons(days: np.ndarray, harmonics: int) -> None:
+def _has_seasons(days: np.ndarray, harmonics: int) -> bool:
     terms, phase = 2 * harmonics + 1, np.sort(_phase(days))
-    gap = np.diff(phase, append=phase[:1] + _YEAR).max(initial=0)
-    if len(days) < 4 * terms or gap > _YEAR / terms:
-        raise ExframeError(
-            f"A climatology with {harmonics} harmonics needs {4 * terms} training days or more, all round the year, "
-            f"but there are {len(days)}, with a gap of {gap:.0f} days in the year. Train on more days, or lower "
-            "data.harmonics."
-        )
+    return len(days) >= 4 * terms and bool(np.diff(phase, append=phase[0] + _YEAR).max() <= _YEAR / terms)

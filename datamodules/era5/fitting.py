@@ -14,7 +14,7 @@ from exframe.data.thresholds import Events, Thresholds
 from exframe.errors import ExframeError
 from exframe.sphere.cube import Cube
 
-from .climatology import Climatology
+from .climatology import Climatology, choose_harmonics
 from .daily import Channel
 from .variables import MASK, TEMPERATURE
 
@@ -33,7 +33,7 @@ def describe(
     partition: Partition,
     thresholds: Thresholds,
     *,
-    harmonics: int,
+    harmonics: int | None,
     history: int,
     time_step: int,
     leads: list[int],
@@ -50,7 +50,7 @@ def describe(
     deviation = np.sqrt(np.maximum(square - centre**2, 0))
 
     days, values = store["days"][training[:, 0]], store["fields"][training[:, 0], 0]
-    climatology = Climatology.fit(days, values, harmonics)
+    climatology = Climatology.fit(days, values, choose_harmonics(days, values) if harmonics is None else harmonics)
     for start in range(0, len(days), _DAYS_AT_ONCE):
         run = slice(start, start + _DAYS_AT_ONCE)
         values[run] = climatology.anomaly(days[run], values[run])

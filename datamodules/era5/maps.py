@@ -22,4 +22,5 @@ def to_maps(forecasts: xr.Dataset, regridder: Regridder, climatology: Climatolog
     probability, cutoff = maps["probability"], maps["cutoff"]
     warning = (probability >= cutoff).where(probability.notnull() & cutoff.notnull())
     maps["warning"] = (warning.dims, warning.values.astype(np.float32), forecasts["warning"].attrs)
+    maps["tail"].attrs["long_name"] = "share of the standard normal law above the threshold"
     return maps

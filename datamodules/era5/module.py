@@ -15,6 +15,7 @@ from exframe.data.split import PARTS
 from exframe.data.store import Store
 from exframe.errors import ExframeError, some
 from exframe.sphere.cube import Cube
+from exframe.sphere.latlon import LatLon
 from exframe.sphere.regrid import METHODS, Regridder
 
 from .archive import Archive, sources
@@ -42,7 +43,8 @@ class ERA5(DataModule):
         time_step: The hours between the input days, a multiple of 24.
         history: The number of input days, the issue day included.
         leads: In hours, multiples of 24. By default 1 to 12 time steps.
-        harmonics: The annual harmonics of each cell's climatological mean and variance.
+        harmonics: The annual harmonics of each cell's climatological mean and variance. By default 1 to 3, by
+            cross-validation between the training years.
         score_every: Validate and test on every so-many-th issue day. Scoring holds all its cases in memory.
         cache: The folder for the prepared store. By default $EXFRAME_CACHE, or else ~/.cache/exframe.
         thresholds: `{tail: [0.1]}` for anomalies above the normal quantile 0.9, or `{values: [2]}` in deviations.
@@ -50,6 +52,16 @@ class ERA5(DataModule):
         batch_size: Issue days in a batch, on each process.
         num_workers: Processes that cut batches.
     """
+
+    fitted_settings = (
+        *DataModule.fitted_settings,
+        "variables",
+        "levels",
+        "face_size",
+        "time_step",
+        "history",
+        "harmonics",
+    )
 
     def __init__(
         self,
@@ -62,7 +74,7 @@ class ERA5(DataModule):
         time_step: int = 24,
         history: int = 4,
         leads: list[int] | None = None,
-        harmonics: int = 3,
+        harmonics: int | None = None,
         score_every: int = 1,
         cache: str | None = None,
         thresholds: dict[str, Any] | None = None,
@@ -82,7 +94,7 @@ class ERA5(DataModule):
                 raise ExframeError(
                     f"data.{key} is {some(hours) or 'empty'}. Give hours that make whole days: 24, 48..."
                 )
-        if min(history, score_every, harmonics + 1) < 1:
+        if min(history, score_every, (harmonics or 0) + 1) < 1:
             raise ExframeError("data.history and data.score_every must be at least 1, and data.harmonics at least 0.")
         if self.thresholds.wet_only:
             raise ExframeError("thresholds.wet_only has no meaning for temperature anomalies. Remove it.")
@@ -109,6 +121,9 @@ class ERA5(DataModule):
             time_step=self.time_step,
             leads=self.leads,
         )
+        grid = self.store["latitude"], self.store["longitude"]
+        if weights := Regridder(*grid, self.cube.size, self.regrid, self.regrid_back).file_weights():
+            description.state["weights"] = weights
         for note in self._notes(description):
             log.info(note)
         return description
@@ -129,8 +144,6 @@ class ERA5(DataModule):
 
     def read(self, files: list[Path]) -> Samples:
         state = self.description.state
-        _require_method("regrid", self.regrid)
-        _require_method("regrid_back", self.regrid_back)
         daily = DailyMeans(Archive(sources(files)), channels_in(state), state["clock"])
         self._new_grid = self._regridder(*daily.grid.given)
         arrays = in_memory(daily, self._new_grid)
@@ -156,14 +169,16 @@ class ERA5(DataModule):
         return self._notes(self.description)
 
     def _regridder(self, latitude: np.ndarray, longitude: np.ndarray) -> Regridder:
-        return Regridder(latitude, longitude, self.description.layout["face_size"], self.regrid, self.regrid_back)
+        state = self.description.state
+        regridder = Regridder(latitude, longitude, self.description.layout["face_size"], self.regrid, self.regrid_back)
+        if regridder.grid.matches(LatLon(state["latitude"], state["longitude"])):
+            regridder.adopt(state.get("weights", {}))
+        return regridder
 
     def _windows(self, description: Description) -> Windows:
         stored, wanted = channels_in(self.store.meta), channels_in(description.state)
         if absent := [channel for channel in wanted if channel not in stored]:
             raise ExframeError(f"The model was trained with {some(absent)}, which data.root lacks. Add the files.")
-        if self.cube.size != description.layout["face_size"]:
-            raise ExframeError(f"The model was trained with face_size {description.layout['face_size']}. Keep that.")
         return Windows(self.store, [stored.index(channel) for channel in wanted], description)
 
     def _notes(self, description: Description) -> list[str]:
@@ -173,6 +188,7 @@ class ERA5(DataModule):
             f"Daily means of {some(channels, 30)} on {len(days):,} days from {days[0]} to {days[-1]}, "
             f"on a cube of 6 x {self.cube.size} x {self.cube.size} cells."
         ]
+        notes.append(f"The climatology has {len(description.state['climatology']['mean']) // 2} annual harmonic(s).")
         used = {channel.variable for channel in channels} | ({MASK} if "mask" in self.store else set())
         if self.variables is None and (absent := [name for name in TABLE if name not in used]):
             notes.append(f"Of the paper's inputs, the files lack {some(absent, 10)}.")
@@ -186,6 +202,8 @@ class ERA5(DataModule):
             notes.append(
                 f"{dropped:,} issue day(s) are left out because they lack one of the {self.history} input days."
             )
+        if len(self.thresholds.tail):
+            notes.append("Anomalies are in local standard deviations, and a tail is that of the standard normal law.")
         if self.score_every > 1:
             notes.append(f"One issue day in {self.score_every} is used for validation and testing.")
         return notes

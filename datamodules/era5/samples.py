@@ -27,7 +27,7 @@ class Windows:
 
     def complete(self) -> np.ndarray:
         """Whether each issue day has all its inputs."""
-        return (self.history >= 0).all(axis=1)
+        return self.history.min(axis=1) >= 0
 
     def _rows(self, offsets: np.ndarray, usable: np.ndarray) -> np.ndarray:
         wanted = self.days[:, None] + offsets.astype("timedelta64[D]")

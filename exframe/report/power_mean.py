@@ -81,14 +81,15 @@ def _exponents(gain: PowerGain, models: list[str]) -> Figure:
     figure, (panel,) = style.panels(size=(5.4, 3.2))
     names = []
     for index, model in enumerate(models):
-        tuned, look = gain.tuned[model][0], style.series(index)
+        tuned = gain.tuned[model][0]
         intercept, slope, explained = tuned.exponential_fit()
         ends = np.array([np.nanmin(tuned.level), np.nanmax(tuned.level)])
-        panel.plot(tuned.level, tuned.exponent, **look | {"linestyle": ""})
-        panel.plot(ends, np.exp(intercept + slope * ends), **look | {"marker": ""})
+        panel.plot(tuned.level, tuned.exponent, **style.series(index, linestyle=""))
+        panel.plot(ends, np.exp(intercept + slope * ends), **style.series(index, marker=""))
         fit = f": ln p = {intercept:.2f} {slope:+.2f} q, R² {explained:.2f}" if np.isfinite(explained) else ""
         names.append(model + fit)
     panel.set_yscale("log", base=2)
+    panel.set_ylim(0.8, max(4.5, panel.get_ylim()[1]))
     style.plain_ticks(panel.yaxis)
     style.label(panel, "quantile level q", "best exponent p")
     style.legend(figure, names)
@@ -158,7 +159,7 @@ def _map(gain: PowerGain, model: str) -> tuple[Figure, str] | None:
         return None
     north, east, marked = north[shown], (east[shown] + 180) % 360 - 180, happened[shown]
     observed, mean = (column(cases, name, lead)[shown] for name in ("observed", "mean"))
-    reach = abs(observed).max()
+    reach = np.quantile(abs(observed), 0.98)
     centred = observed.min() < 0 < observed.max()
     scale = (
         (Normalize(-reach, reach), "RdBu_r")
@@ -181,7 +182,9 @@ def _map(gain: PowerGain, model: str) -> tuple[Figure, str] | None:
         panel.scatter(
             east[marked], north[marked], min(18, 7000 / len(east)), "black", edgecolors="white", linewidths=0.4
         )
-        figure.colorbar(colours, ax=panel).set_label(style.plain(units), fontsize=9)
+        figure.colorbar(colours, ax=panel, extend="neither" if values is power else "both").set_label(
+            style.plain(units), fontsize=9
+        )
         style.label(panel, "longitude (°E)", "latitude (°N)", title)
     issued = np.datetime_as_string(issues[counts.argmax()], unit="m").replace("T", " ")
     ahead = "" if np.isnan(tuned.lead) else f", {tuned.lead:g} h ahead"
@@ -197,6 +200,7 @@ def _paint(panel: Axes, north: np.ndarray, east: np.ndarray, values: np.ndarray,
     tree, cell = KDTree(unit_vectors(north, east)), np.sqrt(4 * np.pi / len(north))
     if tree.query(pixels[::10, ::10])[0].max() < cell:
         panel.imshow(colours.to_rgba(values[tree.query(pixels)[1]]), origin="lower", extent=(-180, 180, -90, 90))
+        panel.grid(False)
         panel.set(xticks=range(-180, 181, 60), yticks=range(-90, 91, 30))
     else:
         panel.scatter(east, north, 70, colours.to_rgba(values), edgecolors=style.GREY, linewidths=0.3)

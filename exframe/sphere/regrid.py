@@ -1,6 +1,8 @@
 """Regridding between latitude-longitude grids and the cube sphere, by sparse matrices."""
 
 import functools
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,6 +18,7 @@ from exframe.sphere.overlap import overlaps
 from exframe.sphere.weights import read_weights
 
 METHODS = ("conservative", "nearest")
+_CSR = ("data", "indices", "indptr")
 
 
 class Regridder:
@@ -86,6 +89,22 @@ class Regridder:
             latitude=("latitude", north, {"standard_name": "latitude", "units": "degrees_north"}),
             longitude=("longitude", east, {"standard_name": "longitude", "units": "degrees_east"}),
         )
+
+    def file_weights(self) -> dict[str, Any]:
+        """The matrices that come from files, as plain arrays that a checkpoint can hold."""
+        found = {}
+        for name, method in (("forward", self.method), ("backward", self.back)):
+            if method not in METHODS:
+                matrix = getattr(self, name)
+                found[name] = {"file": method, **{key: getattr(matrix, key) for key in _CSR}}
+        return found
+
+    def adopt(self, weights: Mapping[str, Any]) -> None:
+        """Take the `file_weights` of a regridder for the same grids, instead of reading the same files again."""
+        shape = len(self.cube), len(self.grid)
+        for name, method, size in (("forward", self.method, shape), ("backward", self.back, shape[::-1])):
+            if name in weights and weights[name]["file"] == method:
+                setattr(self, name, sparse.csr_array(tuple(weights[name][key] for key in _CSR), shape=size))
 
     @functools.cached_property
     def _overlaps(self) -> sparse.csr_array:

@@ -65,7 +65,7 @@ class PowerMean:
         step = max(1, _BLOCK_VALUES // flat.shape[1])
         for start in range(0, len(flat), step):
             rows = slice(start, start + step)
-            shared, scores = None, None
+            shared, scores = np.empty(0), None
             for event in np.flatnonzero(np.isfinite(self.exponent)):
                 origin = _origin(limits[rows, event], self.level[event], self.scale)
                 # The events of standardised anomalies all have the same member scores.
@@ -125,7 +125,7 @@ def tune_exponents(cases: xr.Dataset) -> PowerMean:
     cases = cases.isel(lead=[cases.sizes["lead"] // 2]).transpose("case", ...)
     cases = cases.isel(case=tuning_sample(cases.sizes["case"], cases.sizes["member"]))
     members, observed, limit = column(cases, "members", 0), column(cases, "observed", 0), cases["limit"].values
-    weight = np.ones(len(observed)) if (areas := weights(cases)) is None else areas
+    areas = weights(cases)
     usable = np.isfinite(observed) & np.isfinite(members).any(axis=1)
     standardised = str(cases.attrs.get("variable")).endswith("anomaly") and cases.attrs.get("units") == "1"
     scale = 1.0 if standardised or not usable.any() else float(observed[usable].std()) or 1.0
@@ -136,17 +136,17 @@ def tune_exponents(cases: xr.Dataset) -> PowerMean:
     for index in range(len(level)):
         happened, known = outcomes(cases, 0, index)
         rows = usable & known
-        event = happened[rows]
+        event, weight = happened[rows], None if areas is None else areas[rows]
         if event.all() or not event.any():
             continue
         if np.isnan(level[index]):
-            frequency = np.average(event, weights=weight[rows])
+            frequency = np.average(event, weights=weight)
             level[index] = special.ndtr(float(limit[rows, index][0])) if standardised else 1 - frequency
         values = (members[rows] - _origin(limit[rows, index], level[index], scale)[:, None]) / scale
         scores = _LogScores(values)
-        curves[index] = [auc(tally(scores.power_mean(power), event, weight[rows])) for power in EXPONENTS]
+        curves[index] = [auc(tally(scores.power_mean(power), event, weight)) for power in EXPONENTS]
         exponent[index] = EXPONENTS[np.argmax(curves[index])]
-        mean_auc[index] = auc(tally(member_mean(values), event, weight[rows]))
+        mean_auc[index] = auc(tally(member_mean(values), event, weight))
     lead = float(labels(cases, "lead", "lead")[0])
     return PowerMean(exponent, level, scale, lead, int(usable.sum()), EXPONENTS, curves, mean_auc)
 

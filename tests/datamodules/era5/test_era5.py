@@ -154,6 +154,18 @@ def test_bad_settings_are_refused(root, settings, message):
         era5(root, **settings).samples("train")
 
 
+def test_a_weight_file_is_used_and_kept_in_the_description(world, root, tmp_path):
+    matrix = Regridder(world["latitude"], world["longitude"], 3, "nearest").forward.tocoo()
+    entries = {"S": matrix.data, "row": matrix.row + 1, "col": matrix.col + 1}
+    xr.Dataset({name: ("n_s", values) for name, values in entries.items()}).to_netcdf(tmp_path / "map.nc")
+    world.sel(time=slice("2010-01-18", "2010-01-21")).to_netcdf(tmp_path / "now.nc")
+    trained, fresh = (era5(place, variables=[], regrid=str(tmp_path / "map.nc")) for place in (root, "nowhere"))
+    fresh.description = Description.from_dict(trained.description.to_dict())
+    (tmp_path / "map.nc").unlink()
+    expected = era5(root, variables=[], regrid="nearest").samples("test")[np.array([0])]
+    torch.testing.assert_close(everything(fresh.read([tmp_path / "now.nc"]))["fields"], expected["fields"])
+
+
 def test_an_empty_variable_is_named(world, tmp_path):
     empty = world[["2m_temperature", "wind_speed"]].assign(wind_speed=world["wind_speed"] * np.nan)
     with pytest.raises(ExframeError, match="wind_speed_500 has missing values on every training day"):

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import integrate
 
 from exframe.datamodules.era5.archive import Archive, sources
-from exframe.datamodules.era5.climatology import Climatology
+from exframe.datamodules.era5.climatology import Climatology, choose_harmonics
 from exframe.datamodules.era5.daily import Channel, DailyMeans, choose
 from exframe.datamodules.era5.derived import insolation, vorticity
 from exframe.errors import ExframeError
@@ -165,5 +165,8 @@ def test_the_climatology_recovers_a_known_cycle():
     np.testing.assert_allclose(fitted_mean[:, :1], mean, atol=0.35)
     np.testing.assert_allclose(fitted_deviation[:, :1], deviation, rtol=0.05)
     np.testing.assert_allclose(climatology.anomaly(days, values)[:, 1], 0, atol=1e-6)
+    assert choose_harmonics(days, values[:, :1]) >= 2
+    annual = np.random.default_rng(1).normal(10 * np.cos(angle[:730]), 3, (730, 20))
+    assert choose_harmonics(days[:730], annual) == choose_harmonics(days[:400], values[:400]) == 1
     with pytest.raises(ExframeError, match="all round the year"):
         Climatology.fit(days[:250], values[:250], 3)
