@@ -3,7 +3,7 @@ seed_everything: 0
 data:
   class_path: EUPPBench
   init_args:
-    root: ???  # the folder that EUPPBench-stations.zip unpacks to
+    root: euppbench  # the folder that EUPPBench-stations.zip unpacks to
     lead: 24
     transform: log
     station_bias: false
