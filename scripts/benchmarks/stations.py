@@ -21,7 +21,7 @@ from lightning import Callback, Trainer
 import exframe
 from benchmarks import peak_gigabytes
 
-STEPS, ROUNDS = 60, 7
+STEPS, ROUNDS = 20, 20
 
 
 def run() -> Iterator[tuple[str, str, str]]:
@@ -29,7 +29,7 @@ def run() -> Iterator[tuple[str, str, str]]:
     with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         folder, real = Path(scratch), os.environ.get("EXFRAME_TEST_DATA")
         root = Path(real, "knmi") if real else pool.submit(_simulate, folder / "knmi").result()
-        settings = {"data.root": str(root), "data.cache": str(folder / "cache"), "trainer.limit_train_batches": STEPS}
+        settings = {"data.root": str(root), "data.cache": str(folder / "cache"), "trainer.max_epochs": 1}
         peak = pool.submit(_memory, settings, folder / "memory").result()
         kind = "real" if real else "simulated"
         yield (
@@ -42,9 +42,10 @@ def run() -> Iterator[tuple[str, str, str]]:
 
 
 class Race(Callback):
-    """Times each epoch of `fit`, and after it a bare loop over as many ready batches with a copy of the model."""
+    """Alternates `fit`'s training steps with a bare loop over as many ready batches, on a copy of the model."""
 
     seconds: list[tuple[float, float]] = []
+    start = 0.0
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.backbone, self.head = copy.deepcopy((pl_module.backbone, pl_module.head))
@@ -57,17 +58,21 @@ class Race(Callback):
         ]
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        # From the end of the first step, since a real epoch spreads its one shuffle over thousands of steps.
-        if batch_idx == 0:
-            self.start = time.perf_counter()
-        elif batch_idx == STEPS - 1:
-            middle = time.perf_counter()
-            for ready in self.batches[1:]:
-                self.optimizer.zero_grad()
-                self.head.loss(self.backbone(ready), ready).backward()
-                torch.nn.utils.clip_grad_norm_(self.parameters, trainer.gradient_clip_val)
-                self.optimizer.step()
-            self.seconds.append((middle - self.start, time.perf_counter() - middle))
+        if batch_idx % STEPS:
+            return
+        ours = time.perf_counter() - self.start
+        # Lightning's Rich bar redraws from a thread of its own, which must not slow the bare loop.
+        progress = trainer.progress_bar_callback.progress
+        progress.stop()
+        start = time.perf_counter()
+        for ready in self.batches:
+            self.optimizer.zero_grad()
+            self.head.loss(self.backbone(ready), ready).backward()
+            torch.nn.utils.clip_grad_norm_(self.parameters, trainer.gradient_clip_val)
+            self.optimizer.step()
+        self.seconds.append((ours, time.perf_counter() - start))
+        progress.start()
+        self.start = time.perf_counter()
 
 
 def _simulate(root: Path) -> Path:
@@ -79,20 +84,21 @@ def _simulate(root: Path) -> Path:
 
 def _memory(settings: dict[str, Any], out: Path) -> float:
     """From an empty cache. The few steps draw on the whole record, and tuning sees every validation case."""
-    exframe.fit("knmi-wind", out, overrides={**settings, "trainer.max_epochs": 1, "trainer.limit_val_batches": STEPS})
+    exframe.fit(
+        "knmi-wind", out, overrides={**settings, "trainer.limit_train_batches": 60, "trainer.limit_val_batches": 60}
+    )
     return peak_gigabytes()
 
 
 def _speed(settings: dict[str, Any], out: Path) -> tuple[float, float]:
     overrides = {
         "data.split": {"train_end": "2019-12-31", "val_end": "2020-01-03"},
-        "model.patience": None,
-        "trainer.max_epochs": ROUNDS + 1,
+        "trainer.limit_train_batches": STEPS * (ROUNDS + 1) + 1,
         "trainer.callbacks": [{"class_path": f"{__name__}.Race"}],
         "trainer.enable_progress_bar": True,
     }
     with Path(os.devnull).open("w") as screen, contextlib.redirect_stdout(screen):
         exframe.fit("knmi-wind", out, overrides=settings | overrides)
-    rounds = Race.seconds[1:]
-    rate = (STEPS - 1) * 512 / statistics.median(ours for ours, _ in rounds)
+    rounds = Race.seconds[2:]
+    rate = STEPS * 512 / statistics.median(ours for ours, _ in rounds)
     return statistics.median(bare / ours for ours, bare in rounds), rate
