@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -58,3 +60,11 @@ def test_the_log_scores_equal_a_simulation():
     ):
         divergence = stats.entropy([truth, 1 - truth], [forecast, 1 - forecast]).mean()
         assert curve(p, 1, N, v) - best == pytest.approx(divergence, rel=0.02)
+
+
+def test_the_example_in_the_docs():
+    page = (Path(__file__).parents[2] / "docs" / "results" / "studies.md").read_text(encoding="utf-8")
+    names = {}
+    exec(page.split("```python")[1].split("```")[0], names)
+    assert names["direct"] < names["best"] == pytest.approx(0.8354, abs=1e-4)
+    assert names["crps"] == pytest.approx(0.8571, abs=1e-4)
