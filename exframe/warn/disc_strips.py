@@ -65,12 +65,12 @@ class StripDiscs:
         return maxima
 
     def _height(self) -> float:
-        """Just under the distance between neighbours: thin strips mean many runs, thick ones many points to measure."""
+        """The distance between neighbours: thin strips mean many runs, thick ones many points to measure."""
         grid, cells = self.grid, self.grid.located
         points = grid.surface.points(grid.y[cells], grid.x[cells])
         tree = KDTree(points, balanced_tree=False, compact_nodes=False)
         spacing = np.median(tree.query(points[:: len(cells) // 200 + 1], k=[min(4, len(cells))])[0])
-        return grid.surface.reach(max(0.7 * float(spacing), self.radius / 200, 1e-3))
+        return grid.surface.reach(max(float(spacing), self.radius / 200, 1e-3))
 
     def _key(self, strip: np.ndarray, east: np.ndarray) -> np.ndarray:
         return strip * (2 * self.span) + np.clip(east, -0.25 * self.span, 1.25 * self.span)
