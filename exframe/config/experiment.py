@@ -16,7 +16,7 @@ import torch
 import yaml
 from jsonargparse import Namespace
 from lightning import Trainer
-from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instantiate_class
 from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -132,9 +132,13 @@ class Experiment:
             options["plugins"].append(writer)
         if options["enable_checkpointing"] is False:
             raise ExframeError("trainer.enable_checkpointing cannot be false: a run is its checkpoints. Remove it.")
-        bar = sys.stdout.isatty() or any(isinstance(callback, ProgressBar) for callback in options["callbacks"])
+        own_bar = any(isinstance(callback, ProgressBar) for callback in options["callbacks"])
+        bar = own_bar or sys.stdout.isatty()
         defaults = {"enable_progress_bar": bar, "enable_model_summary": False, "default_root_dir": folder}
         options |= {key: value for key, value in defaults.items() if options[key] is None}
+        if options["enable_progress_bar"] and not own_bar:
+            # Lightning's default bar redraws so often that it slows a small model by several per cent.
+            options["callbacks"].append(TQDMProgressBar(refresh_rate=20))
         try:
             return Trainer(**options)
         except (MisconfigurationException, ValueError) as error:

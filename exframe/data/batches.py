@@ -1,9 +1,13 @@
-"""Which samples make each batch, on one process or many."""
+"""Which samples make each batch, on one process or many, and when they are cut."""
 
 from collections.abc import Iterator
+from itertools import islice
+from typing import Any
 
 import numpy as np
-from torch.utils.data import Sampler
+from torch.utils.data import DataLoader, Sampler
+
+_BURST, _BURST_BYTES = 10, 64_000_000
 
 
 class Batches(Sampler[np.ndarray]):
@@ -35,3 +39,17 @@ class Batches(Sampler[np.ndarray]):
             order = np.random.default_rng([self.seed, self.epoch]).permutation(self.count)
             for start in range(0, self.count, step):
                 yield np.sort(order[start : start + step][self.rank :: self.ranks])
+
+
+class BurstLoader(DataLoader[Any]):
+    """Without workers, cuts several batches in a row. A cut between two training steps finds the caches cold."""
+
+    def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
+        batches = super().__iter__()
+        return batches if self.num_workers else _in_bursts(batches)
+
+
+def _in_bursts(batches: Iterator[Any]) -> Iterator[Any]:
+    for first in batches:
+        size = sum(values.nbytes for values in first.values())
+        yield from [first, *islice(batches, min(_BURST - 1, _BURST_BYTES // size))]

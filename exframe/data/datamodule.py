@@ -36,7 +36,7 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
 from exframe import distributed
-from exframe.data.batches import Batches
+from exframe.data.batches import Batches, BurstLoader
 from exframe.data.description import Description, Sites
 from exframe.data.split import Part, Split
 from exframe.data.thresholds import Thresholds
@@ -76,16 +76,17 @@ class Samples(Dataset[Batch], ABC):
             filler = self[np.zeros(1, dtype=np.int64)]
             return {**filler, "target": torch.full_like(filler["target"], torch.nan), "index": torch.tensor([-1])}
         batch = self.cut(index)
-        site = batch["site"]
-        batch["threshold"] = self.thresholds[site].unsqueeze(-2)
-        batch["trained_as"] = torch.from_numpy(self.trained_as)[site]
-        if self.sites.weight is not None:
-            batch["weight"] = torch.as_tensor(self.sites.weight, dtype=torch.float32)[site]
-        batch["index"] = torch.as_tensor(index)
+        # In NumPy, whose indexing of small arrays is several times faster.
+        site = batch["site"].numpy()
+        trained_as = self.trained_as[site]
         # From the time and the site, not the position, so a case keeps its noise in any file and any batch.
-        first_site = batch["trained_as"][:, 0].numpy() if site.shape[1] == 1 else 0
-        batch["seed"] = torch.as_tensor(self.time[index].astype(np.int64) * 1_000_003 + first_site)
-        return batch
+        seed = self.time[index].astype(np.int64) * 1_000_003 + (trained_as[:, 0] if site.shape[1] == 1 else 0)
+        added = {"threshold": self.thresholds.numpy()[site][:, :, None], "trained_as": trained_as, "seed": seed}
+        if self.sites.weight is not None:
+            added["weight"] = self.sites.weight[site].astype(np.float32)
+        return (
+            batch | {key: torch.from_numpy(values) for key, values in added.items()} | {"index": torch.as_tensor(index)}
+        )
 
     def batches(self, size: int) -> Iterator[Batch]:
         """All the samples in order."""
@@ -172,8 +173,9 @@ class DataModule(Configurable, LightningDataModule, ABC):
         """This rank's batches: shuffled if there is a seed, else in order."""
         batches = Batches(len(samples), self.batch_size, distributed.rank(), distributed.size(), seed)
         # On resuming, workers start to cut batches before Lightning tells the sampler the epoch.
-        batches.set_epoch(self.trainer.current_epoch if self.trainer else 0)
-        return DataLoader(
+        if self.trainer:
+            batches.set_epoch(self.trainer.fit_loop.epoch_progress.current.processed)  # type: ignore[attr-defined]
+        return BurstLoader(
             samples,
             batch_size=None,
             sampler=batches,

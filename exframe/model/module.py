@@ -1,8 +1,10 @@
 """The LightningModule that joins a backbone and a head."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
+import numpy as np
 import torch
 from lightning import LightningModule
 from torch import nn
@@ -89,24 +91,24 @@ class Forecaster(Configurable, LightningModule):
         return self.backbone(batch), batch
 
     def on_train_epoch_start(self) -> None:
-        self._train_sums = torch.zeros(2, dtype=torch.float64)
+        self._train_sums = np.zeros(2)
         # Dropout then depends on the epoch and not on what came before, so a resumed run repeats an unbroken one.
         streams = reseed(reseed(torch.tensor(self.seed), self.current_epoch), self.global_rank)
         torch.manual_seed(int(streams))
 
     def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
         loss = self.head.loss(*self.features(batch))
-        weight = case_weight(batch).sum()
-        sums = distributed.total(torch.stack([loss.detach() * weight, weight]))
-        loss_sum, weight_sum = local = sums.cpu()
+        weight = case_weight(batch).sum().item()
+        loss_sum, weight_sum = loss.item() * weight, weight
+        if distributed.size() > 1:
+            loss_sum, weight_sum = distributed.total(torch.tensor([loss_sum, weight], device=self.device)).tolist()
+            # DDP averages over ranks. This makes it the mean over cases, however unevenly the ranks hold them.
+            loss = loss * (weight * distributed.size() / (weight_sum or 1))
         self._require_finite("loss", loss_sum)
-        self._train_sums += local
+        self._train_sums += (loss_sum, weight_sum)
         if self.logger and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
-            self.log("train_loss_step", loss_sum / weight_sum.clamp_min(1e-12), batch_size=1)
-        if distributed.size() == 1:
-            return loss
-        # DDP averages over ranks. This makes it the mean over cases, however unevenly the ranks hold them.
-        return loss * (weight * distributed.size() / sums[1].clamp_min(1e-12))
+            self.log("train_loss_step", loss_sum / (weight_sum or 1), batch_size=1)
+        return loss
 
     def on_validation_epoch_start(self) -> None:
         self._val_sums = torch.zeros(2, dtype=torch.float64, device=self.device)
@@ -123,7 +125,7 @@ class Forecaster(Configurable, LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         loss_sum, weight_sum = distributed.total(self._val_sums)
-        self._require_finite("validation loss", loss_sum)
+        self._require_finite("validation loss", loss_sum.item())
         logged = {"val_loss": loss_sum / weight_sum}
         for name, metrics in self.scores.items():
             logged[name] = torch.stack([metric.compute() for metric in metrics]).nanmean()  # type: ignore[attr-defined]
@@ -144,8 +146,8 @@ class Forecaster(Configurable, LightningModule):
         fused = not (self.trainer.gradient_clip_val and "mixed" in str(self.trainer.precision))
         return torch.optim.AdamW(groups, self.learning_rate, fused=fused)
 
-    def _require_finite(self, name: str, loss: torch.Tensor) -> None:
-        if not loss.isfinite():
+    def _require_finite(self, name: str, loss: float) -> None:
+        if not math.isfinite(loss):
             raise ExframeError(
                 f"The {name} of {type(self.head).__name__} is {loss:g} at step {self.global_step}, in epoch "
                 f"{self.current_epoch + 1}; the best checkpoint so far is kept. Lower model.learning_rate, "

@@ -61,9 +61,6 @@ class Race(Callback):
         if batch_idx % STEPS:
             return
         ours = time.perf_counter() - self.start
-        # Lightning's Rich bar redraws from a thread of its own, which must not slow the bare loop.
-        progress = trainer.progress_bar_callback.progress
-        progress.stop()
         start = time.perf_counter()
         for ready in self.batches:
             self.optimizer.zero_grad()
@@ -71,7 +68,6 @@ class Race(Callback):
             torch.nn.utils.clip_grad_norm_(self.parameters, trainer.gradient_clip_val)
             self.optimizer.step()
         self.seconds.append((ours, time.perf_counter() - start))
-        progress.start()
         self.start = time.perf_counter()
 
 
