@@ -8,7 +8,6 @@ data:
     zone: SE
     thresholds: {tail: [0.5, 0.4, 0.3, 0.25, 0.2, 0.15, 0.1, 0.05, 0.025], wet_only: true}
     batch_size: 512
-    num_workers: 1  # reads patches while the network trains
 model:
   backbone:
     class_path: StationHybrid

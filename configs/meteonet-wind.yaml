@@ -8,7 +8,6 @@ data:
     zone: SE
     thresholds: {tail: [0.2, 0.1, 0.08, 0.05, 0.03, 0.01, 0.005, 0.002]}
     batch_size: 512
-    num_workers: 1  # reads patches while the network trains
 model:
   backbone:
     class_path: StationHybrid

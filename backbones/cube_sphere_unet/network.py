@@ -117,11 +117,10 @@ class CubeSphereUNet(Backbone):
     def _chunk(self, encoded: torch.Tensor, amplitude: torch.Tensor, seed: torch.Tensor) -> torch.Tensor:
         """The features (batch, cell, member, F) for `seed` (batch, member)."""
         scales = amplitude.unsqueeze(1).split(self.noise_channels, dim=-1)
-        first, *others = (
-            scale * perlin(reseed(seed.flatten(), stream), self.noise_channels).unflatten(0, seed.shape)
-            for stream, (perlin, scale) in enumerate(zip(self.perlin, scales, strict=True))
-        )
-        noise = sum(others, first)
+        noise = amplitude.new_zeros(())
+        for stream, (perlin, scale) in enumerate(zip(self.perlin, scales, strict=True)):
+            field = perlin(reseed(seed.flatten(), stream), self.noise_channels).unflatten(0, seed.shape)
+            noise = torch.addcmul(noise, scale, field)
         both = torch.cat([encoded.unsqueeze(1).expand(-1, seed.shape[1], -1, -1), noise.to(encoded.dtype)], dim=-1)
         features = self.unet(self.mixer(Faces.of(both.flatten(0, 1), self.size)))
         return features.cells().unflatten(0, seed.shape).transpose(1, 2)

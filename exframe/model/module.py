@@ -15,6 +15,7 @@ from exframe.data.description import Description
 from exframe.errors import ExframeError
 from exframe.events import exceeds
 from exframe.metrics import BrierScore, BrierSkillScore, LogScore
+from exframe.model.allocator import reuse_freed_memory
 from exframe.model.backbone import Backbone
 from exframe.model.forecast import Forecast
 from exframe.model.head import Head, case_weight
@@ -89,6 +90,10 @@ class Forecaster(Configurable, LightningModule):
         if members and self.backbone.generative:
             return self.backbone.members(batch, members), batch
         return self.backbone(batch), batch
+
+    def on_train_start(self) -> None:
+        if self.device.type == "cpu":
+            reuse_freed_memory()
 
     def on_train_epoch_start(self) -> None:
         self._train_sums = np.zeros(2)

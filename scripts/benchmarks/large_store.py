@@ -30,7 +30,7 @@ from benchmarks import peak_gigabytes
 from exframe.data.drafts import Draft
 from exframe.datamodules.stations.gridded import cutting
 
-STATIONS, BATCH, STEPS, ROUNDS = 278, 512, 12, 4
+STATIONS, BATCH, STEPS, ROUNDS = 278, 512, 12, 8
 # Untimed steps that use up the batches which the loader's worker cut in advance.
 AHEAD = 3
 DAY_BYTES = STATIONS * 4 * (24 * 5 * 11 * 11 + 16 * 4 * 7 * 5 * 5)
@@ -68,17 +68,17 @@ class Race(Callback):
             self.workers.append(sum(child.memory_full_info().uss for child in psutil.Process().children()) / 1e9)
 
 
-def run(gigabytes: Sequence[float] = (1, 10)) -> Iterator[tuple[str, str, str]]:
+def run(gigabytes: Sequence[float] = (1, 10), loader_workers: Sequence[int] = (0,)) -> Iterator[tuple[str, str, str]]:
     for size in gigabytes:
         with tempfile.TemporaryDirectory() as folder, mock.patch.object(cutting, "_cut", _random_patches):
             config = _config(Path(folder), int(np.ceil(size * 1e9 / DAY_BYTES)))
-            for workers in (0, 1):
+            for workers in loader_workers:
                 Race.rounds.clear()
                 exframe.fit(config, Path(folder, f"run-{workers}"), overrides={"data.init_args.num_workers": workers})
                 stored = sum(path.stat().st_size for path in Path(folder).rglob("patches.npy")) / 1e9
                 what = f"speed of fit over the bare loop's, store of {stored:.1f} GB, num_workers {workers}"
                 yield what, _speed(), "at least 0.85"
-        memory = f"{peak_gigabytes():.2f} GB, and {max(Race.workers):.2f} GB in the loader's worker"
+        memory = f"{peak_gigabytes():.2f} GB, and {max(Race.workers):.2f} GB in loader workers"
         yield f"peak memory, store of {stored:.1f} GB", memory, "under 3 GB"
 
 

@@ -21,6 +21,7 @@ CUBE, CHANNELS, LEADS, MEMBERS, BATCH = Cube(48), 68, 12, 4, 8
 
 def run() -> Iterator[tuple[str, str, str]]:
     model = Forecaster(CubeSphereUNet(), EnsembleHead(members=MEMBERS, forecast_members=50)).build(_description())
+    model.on_train_start()
     optimizer = torch.optim.AdamW(model.parameters(), fused=True)
 
     def step(batch: Batch) -> None:
@@ -41,7 +42,7 @@ def run() -> Iterator[tuple[str, str, str]]:
 
     model.train()
     batch = _batch(2)
-    ours, bare = race(lambda: step(batch), _bare_convolutions(model, lambda: step(batch)))
+    ours, bare = race(lambda: step(batch), _bare_convolutions(model, lambda: step(batch)), rounds=12)
     measured = f"{ours / bare:.2f} ({ours:.2f} s against {bare:.2f} s)"
     yield f"a step of 2 days x {MEMBERS} members over its bare convolutions", measured, "at most 1.4"
 

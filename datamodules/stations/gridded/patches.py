@@ -26,7 +26,9 @@ class Patches(Lookup):
     def __init__(self, store: Store, query: Query, settings: Settings, scaling: np.ndarray) -> None:
         self.store, self.name, self.layout = store, settings.name, Layout(**store.meta["layout"])
         self.reason = f"{self.name} has no run for the time, or no grid at the station"
-        self.centre, self.spread = torch.tensor(np.asarray(scaling)[..., None, None], dtype=torch.float32)
+        # Spelled out for every cell of a patch, because broadcasting over such short rows is slow.
+        cells = np.broadcast_to(np.asarray(scaling)[..., None, None], (2, *store["patches"].shape[1:]))
+        self.centre, self.spread = torch.tensor(cells, dtype=torch.float32)
         good = np.flatnonzero(store["present"].any(1))
         seconds = query.time.astype("datetime64[s]").astype(np.int64)
         start, step = store["start"][good], store["step"][good]
