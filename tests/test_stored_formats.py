@@ -1,0 +1,31 @@
+"""What format 1 wrote, from simulated data. These files never change: every later version must pass with them."""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import exframe
+
+
+@pytest.fixture(autouse=True)
+def stored(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "format-1", tmp_path / "copy"))
+
+
+@pytest.mark.parametrize(
+    ("model", "inputs"), [("stations", "latest.csv"), ("graph.ckpt", "members.csv"), ("grid.ckpt", "fields.nc")]
+)
+def test_a_checkpoint_gives_the_forecasts_that_it_gave(model, inputs):
+    exframe.predict(model, inputs, "now.csv", quantiles=[0.9])
+    then = pd.read_csv(f"{Path(model).stem}-forecast.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("now.csv")[list(then)], then, rtol=1e-3, atol=1e-5)
+
+
+def test_a_run_folder_trains_on():
+    first = pd.read_csv("stations/log.csv")
+    exframe.fit(out="stations", resume=True, overrides={"trainer.max_epochs": 2})
+    log = pd.read_csv("stations/log.csv")
+    pd.testing.assert_frame_equal(log[:1][list(first)], first)
+    assert log["val_loss"][1] < log["val_loss"][0]
