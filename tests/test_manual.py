@@ -1,4 +1,4 @@
-"""The examples of the pages on configuration, scaling and extending, and the manual's links."""
+"""The examples of the README and the pages on configuration, scaling and extending, and the manual's links."""
 
 import re
 import shlex
@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import synthetic
 from manual import DOCS, examples
+from station_tables import table
 
 import exframe
 from exframe.cli import main
@@ -25,6 +26,17 @@ PAGES = [DOCS.parent / "README.md", *DOCS.rglob("*.md")]
 def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+def test_the_readmes_example_ends_with_warnings(monkeypatch):
+    monkeypatch.setattr(scoring, "write_report", lambda *args, **options: None)
+    frame = table(3, steps=480).assign(wind_speed=lambda rows: 2 * rows["wind_speed"])
+    frame.to_csv("obs.csv", index=False)
+    frame.groupby("station").tail(7).to_csv("latest.csv", index=False)
+    Path("wind.yaml").write_text(examples("../README.md", "yaml")[0] + "trainer: {max_epochs: 1}\n")
+    for line in examples("../README.md", "sh")[1].splitlines():
+        assert main(shlex.split(line, comments=True)[1:]) == 0
+    assert pd.read_csv("warnings.csv")["warning"].isin([0, 1]).sum() == 3 * 6 * 2
 
 
 def test_the_documented_defaults_are_the_defaults():

@@ -1,10 +1,8 @@
 """The example of docs/weather-models.md, from fitting to forecasting."""
 
 import contextlib
-import re
 import shlex
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +10,7 @@ import pytest
 import torch
 import xarray as xr
 from grids import HOUR, START, forecasts, observations
+from manual import examples
 
 import exframe
 from exframe.backbones import StationHybrid
@@ -19,7 +18,6 @@ from exframe.cli import main
 from exframe.datamodules import Stations
 from exframe.errors import ExframeError
 
-PAGE = (Path(__file__).parents[2] / "docs" / "weather-models.md").read_text(encoding="utf-8")
 LAST = START + 150 * HOUR
 
 
@@ -43,10 +41,10 @@ def folder(tmp_path_factory):
     table.to_csv(folder / "observations.csv", index=False)
     table[table.time.between(LAST - 6 * HOUR, LAST)].to_csv(folder / "latest.csv", index=False)
     shutil.copy(folder / "runs" / "144.nc", folder / "latest.nc")
-    config = re.search(r"```yaml\n(.*?)```", PAGE, re.DOTALL)[1]
+    config = examples("weather-models.md", "yaml")[0]
     (folder / "config.yaml").write_text(config + "trainer: {max_epochs: 1, enable_progress_bar: false}\n")
     with contextlib.chdir(folder):
-        for line in re.search(r"```sh\n(.*?)```", PAGE, re.DOTALL)[1].splitlines():
+        for line in examples("weather-models.md", "sh")[0].splitlines():
             assert not main(shlex.split(line, comments=True)[1:])
     return folder
 

@@ -1,7 +1,6 @@
 """A user's head: the documented one from file to forecast, and other torch distributions."""
 
 import math
-import re
 import sys
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import pytest
 import synthetic
 import torch
 import yaml
+from manual import examples
 from reference_laws import plain
 from scipy import stats
 from torch import distributions
@@ -21,16 +21,10 @@ from exframe import DistributionHead, ExframeError, plugins
 from exframe.testing import check_head
 from exframe.testing.climates import batch_of, climate
 
-DOCS = Path(__file__).parents[2] / "docs"
-
-
-def examples(page, language="python"):
-    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)
-
 
 @pytest.fixture
 def my_heads(tmp_path, monkeypatch):
-    (tmp_path / "my_heads.py").write_text(examples("writing-a-head.md")[0])
+    (tmp_path / "my_heads.py").write_text(examples("writing-a-head.md", "python")[0])
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     yield
@@ -39,7 +33,7 @@ def my_heads(tmp_path, monkeypatch):
 
 def test_the_examples_in_the_docs_run(my_heads):
     sys.path.append(str(Path.cwd()))
-    for example in [examples("writing-a-head.md")[1], *examples("heads.md")]:
+    for example in [examples("writing-a-head.md", "python")[1], *examples("heads.md", "python")]:
         exec(example, {})
     settings = yaml.safe_load(examples("heads.md", "yaml")[0])["model"]["head"]
     assert plugins.create("head", settings).weight_from == 5

@@ -1,7 +1,6 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
+from manual import examples
 from scipy import integrate, stats
 
 from exframe.studies import toy_theory as theory
@@ -63,8 +62,7 @@ def test_the_log_scores_equal_a_simulation():
 
 
 def test_the_example_in_the_docs():
-    page = (Path(__file__).parents[2] / "docs" / "results" / "studies.md").read_text(encoding="utf-8")
     names = {}
-    exec(page.split("```python")[1].split("```")[0], names)
+    exec(examples("results/studies.md", "python")[0], names)
     assert names["direct"] < names["best"] == pytest.approx(0.8354, abs=1e-4)
     assert names["crps"] == pytest.approx(0.8571, abs=1e-4)

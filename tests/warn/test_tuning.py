@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from manual import examples
 from simulators.gridded_rain import run, write
 from sklearn.metrics import fbeta_score, precision_recall_curve
 
@@ -127,7 +128,7 @@ def test_memory_does_not_grow_with_the_archive(tmp_path):
 
 
 def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "warnings.md").read_text(encoding="utf-8")
+    page = "".join(examples("warnings.md", "sh"))
     monkeypatch.chdir(tmp_path)
     write(Path("archive"), days=3, members=3, size=16)
     commands = re.findall(r"^exframe (warn .*)", page.replace("\\\n", ""), re.MULTILINE)
@@ -138,7 +139,7 @@ def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
     assert "Limits of skill" in Path("report.html").read_text(encoding="utf-8")
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
     names = {}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    exec(examples("warnings.md", "python")[0], names)
     assert names["maps"].warning.any()
 
 

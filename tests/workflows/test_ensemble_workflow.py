@@ -1,4 +1,3 @@
-import re
 import shlex
 from pathlib import Path
 
@@ -6,17 +5,16 @@ import numpy as np
 import pandas as pd
 import scoringrules
 from ensembles import ensemble_frame, ensemble_table, whole
+from manual import examples
 
 import exframe
 from exframe.cli import main
 from exframe.model.checkpoint import Checkpoint
 
-PAGE = Path(__file__).parents[2] / "docs/ensemble-data.md"
-
 
 def test_the_manuals_example_and_then_51_members_from_the_checkpoint_alone(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL))
+    blocks = {language: examples("ensemble-data.md", language)[0] for language in ("yaml", "sh")}
     Path("rain.yaml").write_text(blocks["yaml"] + "trainer: {max_epochs: 8}\nscoring: {resamples: 0}\n")
     ensemble_frame(days=100, members=11).to_csv("forecasts.csv", index=False)
     new = ensemble_frame(days=30, stations=5, members=51, seed=1, start="2021-01-01").iloc[2:]

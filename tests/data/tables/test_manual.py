@@ -1,18 +1,18 @@
 import dataclasses
 import re
-from pathlib import Path
 
 import yaml
+from manual import DOCS, examples
 
 from exframe.data import quality
 from exframe.data.tables import read_table, variables
 from exframe.data.tables.reading import Reading
 
-PAGE = (Path(__file__).parents[3] / "docs/files.md").read_text(encoding="utf-8")
+PAGE = (DOCS / "files.md").read_text(encoding="utf-8")
 
 
 def test_the_example(tmp_path):
-    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", PAGE, re.S))
+    blocks = {language: examples("files.md", language)[0] for language in ("text", "yaml", "csv")}
     settings = yaml.safe_load(blocks["yaml"])["data"]["init_args"]
     path = tmp_path / settings["observations"]
     path.write_text(blocks["text"], encoding="utf-8")

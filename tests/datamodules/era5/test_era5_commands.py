@@ -1,11 +1,9 @@
-import re
-from pathlib import Path
-
 import era5_weekly
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from manual import examples
 from scipy import stats
 from simulators.era5 import fields
 
@@ -77,8 +75,7 @@ def test_real_weekly_fields_beat_climatology_in_a_held_out_year(real_data, tmp_p
 
 
 def test_the_manuals_example_runs():
-    text = (Path(__file__).parents[3] / "docs/datasets/era5.md").read_text(encoding="utf-8")
     names = {}
-    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], names)
+    exec(examples("datasets/era5.md", "python")[0], names)
     assert names["cells"].shape == (864,)
     np.testing.assert_allclose(names["back"], names["field"])
