@@ -39,7 +39,8 @@ def read_config(source: str | Path, known: dict[str, Path] | None = None) -> dic
         content = file.read(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:
         raise ExframeError(f"{path} is larger than {MAX_BYTES:,} bytes, the limit for a config. Is it a data file?")
-    return _mapping(parse(decode(content, str(path)), str(path)), str(path))
+    # A config copied from a web page or a mail has no-break spaces.
+    return _mapping(parse(decode(content, str(path)).replace("\u00a0", " "), str(path)), str(path))
 
 
 def parse(text: str, place: str) -> Any:

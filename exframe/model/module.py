@@ -138,7 +138,8 @@ class Forecaster(Configurable, LightningModule):
                 metric.reset()
         if not self.trainer.sanity_checking and hasattr(self, "_train_sums"):
             logged["train_loss"] = self._train_sums[0] / self._train_sums[1]
-        self.log_dict({name: float(value) for name, value in logged.items()})
+        for name, value in logged.items():
+            self.log(name, float(value), prog_bar=name in ("val_loss", "val_bss"))
 
     def configure_optimizers(self) -> Any:
         if self.optimization:

@@ -14,7 +14,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 # Okabe and Ito's palette, without the yellow that fades on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#767676"
-SEQUENTIAL, DIVERGING = "viridis", "RdBu"
+SEQUENTIAL = "viridis"
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 _DASHES = ("-", "--", "-.", ":")
 

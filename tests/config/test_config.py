@@ -84,6 +84,11 @@ def test_a_config_reads_alike_however_it_was_saved(tmp_path, encoding, newline):
     assert read_config(tmp_path / "c.yaml") == parse(TEXT, "text") | {"name": "Böen"}
 
 
+def test_no_break_spaces_are_spaces(tmp_path):
+    (tmp_path / "c.yaml").write_text(TEXT.replace(" ", "\u00a0"), encoding="utf-8")
+    assert read_config(tmp_path / "c.yaml") == parse(TEXT, "text")
+
+
 def test_station_ids_and_clock_times_stay_text():
     assert parse("[06260, 12:30, NO, 2020-01-01, 1e-3, 10]", "text") == [
         "06260",
