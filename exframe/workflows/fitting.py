@@ -112,7 +112,7 @@ def _open(folder: Path, experiment: Experiment, data: DataModule) -> tuple[bool,
     started = finished = (folder / LAST).exists()
     if started:
         last = read(folder / LAST)
-        if runs.digest(last["description"]) != runs.digest(freeze(data.description.to_dict())):
+        if not runs.alike(last["description"], freeze(data.description.to_dict())):
             raise ExframeError(f"The training data has changed since {folder} was trained. Choose another --out.")
         limit, done = experiment.settings["trainer"]["max_epochs"], last["epoch"] + 1
         if limit is not None and 0 <= limit < done:

@@ -57,7 +57,7 @@ def predict(
     if out:
         check_destination(Path(out), files)
     first, *others = checkpoints = [Checkpoint.load(path, allow) for path in find(run, "RUN")]
-    if len({runs.digest(best.model.description.to_dict()) for best in checkpoints}) > 1:
+    if not all(runs.alike(first.model.description.to_dict(), best.model.description.to_dict()) for best in others):
         raise ExframeError("These runs differ in their training data or its settings. Predict with each alone.")
     data, device, _ = reopen(first, overrides)
     models = [best.model.to(device) for best in checkpoints]

@@ -99,6 +99,22 @@ def digest(value: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+def alike(first: Any, second: Any) -> bool:
+    """Whether nested values and arrays are equal, but for the rounding in which two machines can differ."""
+    if isinstance(first, dict):
+        return (
+            isinstance(second, dict)
+            and first.keys() == second.keys()
+            and all(alike(first[k], second[k]) for k in first)
+        )
+    if isinstance(first, list | tuple):
+        return isinstance(second, list | tuple) and len(first) == len(second) and all(map(alike, first, second))
+    first, second = np.asarray(first), np.asarray(second)
+    if first.dtype.kind == second.dtype.kind == "f" and first.shape == second.shape:
+        return np.allclose(first, second, rtol=1e-5, atol=1e-7, equal_nan=True)
+    return np.array_equal(first, second)
+
+
 def _flatten(settings: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
     for name, value in settings.items():
         if (key := f"{prefix}{name}") in _FREE:

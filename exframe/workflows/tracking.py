@@ -4,7 +4,7 @@ import logging
 import os
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -79,9 +79,13 @@ class Tracker(Logger):
 
         tracking = self.tracking
         mode = tracking.mode or os.environ.get("WANDB_MODE")
-        if mode is None and not wandb.login(timeout=30):
-            log.warning("W&B has no login, so this run is logged offline. Upload it later with wandb sync.")
-            mode = "offline"
+        if mode is None:
+            logged_in = False
+            with suppress(wandb.Error):
+                logged_in = wandb.login(prompt=False)
+            if not logged_in:
+                log.warning("W&B has no login that works, so this run is logged offline. Upload it with wandb sync.")
+                mode = "offline"
         return wandb.init(
             project=tracking.project or os.environ.get("WANDB_PROJECT", "exframe"),
             entity=tracking.entity,

@@ -112,10 +112,12 @@ def test_an_existing_run_is_neither_overwritten_nor_resumed_as_another(run, tmp_
     assert_same_run(run, copy)
 
 
-def test_changed_training_data_is_noticed_on_resuming(run, tmp_path, monkeypatch):
+def test_changed_training_data_is_noticed_on_resuming_but_rounding_is_not(run, tmp_path, monkeypatch):
     copy = shutil.copytree(run, tmp_path / "copy")
     table = synthetic.Synthetic.table
-    monkeypatch.setattr(synthetic.Synthetic, "table", lambda self: (*table(self)[:3], table(self)[3] + 0.5))
+    monkeypatch.setattr(synthetic.Synthetic, "table", lambda self: (*table(self)[:3], table(self)[3] + 1e-12))
+    assert_same_run(run, exframe.fit(out=copy, resume=True))
+    monkeypatch.setattr(synthetic.Synthetic, "table", lambda self: (*table(self)[:3], table(self)[3] + 0.01))
     with pytest.raises(ExframeError, match="data has changed"):
         exframe.fit(out=copy, resume=True)
 

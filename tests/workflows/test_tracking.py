@@ -1,6 +1,7 @@
 import json
 import shutil
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
@@ -13,7 +14,9 @@ import exframe
 from exframe.cli import main
 from exframe.config.loading import presets, read_config
 from exframe.config.search_space import read_parameters
+from exframe.config.sections import Tracking
 from exframe.model.checkpoint import Checkpoint
+from exframe.workflows.tracking import Tracker
 
 
 @pytest.fixture(autouse=True)
@@ -53,6 +56,15 @@ def test_a_failure_of_wandb_costs_nothing(run, monkeypatch, caplog, stage):
     folder = exframe.fit(run / "config.yaml", "run", overrides={"wandb": True})
     assert (folder / "log.csv").read_text() == (run / "log.csv").read_text()
     assert "W&B failed (no route)" in caplog.text
+
+
+@pytest.mark.parametrize("login", [Mock(return_value=False), Mock(side_effect=wandb.errors.UsageError("no key"))])
+def test_without_a_login_the_run_is_offline(tmp_path, monkeypatch, login):
+    monkeypatch.delenv("WANDB_MODE")
+    monkeypatch.setattr(wandb, "login", login)
+    monkeypatch.setattr(wandb, "init", init := Mock())
+    with Tracker(Tracking(enabled=True), {}, tmp_path, "run"):
+        assert init.call_args.kwargs["mode"] == "offline"
 
 
 @pytest.mark.parametrize("name", presets("sweeps"))
