@@ -3,6 +3,7 @@
 import json
 import struct
 
+import wandb
 from wandb.proto.wandb_internal_pb2 import Record
 
 BLOCK, HEADER = 32768, 7
@@ -30,6 +31,8 @@ def values(items):
 
 def offline_runs(folder):
     """Each run's name, group, config, history rows, artifacts and folder of files."""
+    # W&B's service writes the file, and has finished only once it has exited.
+    wandb.teardown()
     found = []
     for path in sorted(folder.glob("wandb/offline-run-*/*.wandb")):
         logged = list(records(path))

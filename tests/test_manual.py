@@ -30,7 +30,7 @@ def own_folder(tmp_path, monkeypatch):
 
 def test_the_readmes_example_ends_with_warnings(monkeypatch):
     monkeypatch.setattr(scoring, "write_report", lambda *args, **options: None)
-    frame = table(3, steps=480).assign(wind_speed=lambda rows: 2 * rows["wind_speed"])
+    frame = table(3, steps=1440).assign(wind_speed=lambda rows: 2 * rows["wind_speed"])
     frame.to_csv("obs.csv", index=False)
     frame.groupby("station").tail(7).to_csv("latest.csv", index=False)
     Path("wind.yaml").write_text(examples("../README.md", "yaml")[0] + "trainer: {max_epochs: 1}\n")

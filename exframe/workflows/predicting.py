@@ -88,7 +88,10 @@ def _cutoffs(tuned: dict[str, Any], score: str, samples: Samples) -> np.ndarray:
         return np.full((len(samples.description.leads), len(samples.description.events)), np.nan)
     if score not in tuned["cutoffs"]:
         raise ExframeError(f"No cut-off was tuned for --score {score}. {suggest(score, tuned['cutoffs'])}")
-    return tuned["cutoffs"][score]
+    cutoffs = tuned["cutoffs"][score]
+    if untuned := [samples.description.events.label(index) for index in np.flatnonzero(np.isnan(cutoffs).any(0))]:
+        log.warning("The warning is left empty for %s where validation had no event to tune on.", some(untuned))
+    return cutoffs
 
 
 def _other_thresholds(

@@ -65,6 +65,14 @@ def test_several_runs_are_averaged(run, direct, inputs):
     xr.testing.assert_allclose(exframe.predict([run, direct], inputs)["probability"], sum(alone) / 2)
 
 
+def test_an_event_without_a_cutoff_has_no_warning_and_says_so(run, inputs, tmp_path, caplog):
+    best = Checkpoint.load(run)
+    best.tuned["cutoffs"]["f2"][:, 1] = np.nan
+    best.save(tmp_path / "model.ckpt")
+    assert exframe.predict(tmp_path, inputs)["warning"].count(["time", "station", "lead"]).values.tolist() == [6, 0]
+    assert "empty for tail 0.2" in caplog.text
+
+
 def test_an_input_is_never_overwritten(run, inputs):
     with pytest.raises(ExframeError, match="one of the inputs"):
         exframe.predict(run, inputs, inputs)
