@@ -89,7 +89,7 @@ def _cutoffs(tuned: dict[str, Any], score: str, samples: Samples) -> np.ndarray:
     if score not in tuned["cutoffs"]:
         raise ExframeError(f"No cut-off was tuned for --score {score}. {suggest(score, tuned['cutoffs'])}")
     cutoffs = tuned["cutoffs"][score]
-    if untuned := [samples.description.events.label(index) for index in np.flatnonzero(np.isnan(cutoffs).any(0))]:
+    if untuned := [samples.description.events.label(k) for k, column in enumerate(cutoffs.T) if np.isnan(column).any()]:
         log.warning("The warning is left empty for %s where validation had no event to tune on.", some(untuned))
     return cutoffs
 
