@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from exframe.errors import ExframeError
 from exframe.verification.contingency import BETAS, COST_LOSS, tuned_scores
-from exframe.verification.evaluation import RESAMPLES, check_resampling
+from exframe.verification.evaluation import RESAMPLES, check_levels, check_resampling
 
 
 @dataclass
@@ -80,9 +80,3 @@ class Tracking:
     group: str | None = None
     tags: list[str] = field(default_factory=list)
     mode: Literal["online", "offline"] | None = None
-
-
-def check_levels(levels: list[float], setting: str) -> None:
-    """Refuse quantile levels outside (0, 1)."""
-    if not all(0 < level < 1 for level in levels):
-        raise ExframeError(f"{setting} is {levels}. Give levels between 0 and 1, such as 0.99.")

@@ -242,3 +242,9 @@ def _by_station(
         table.scores().assign(station=names[site[subset[0]]]) for table, subset in zip(rows, subsets, strict=True)
     ]
     return pd.concat([frame for frame in frames if len(frame)], ignore_index=True)[["station", *SCORE_COLUMNS]]
+
+
+def check_levels(levels: Sequence[float], setting: str) -> None:
+    """Refuse quantile levels outside (0, 1)."""
+    if not all(0 < level < 1 for level in levels):
+        raise ExframeError(f"{setting} is {list(levels)}. Give levels between 0 and 1, such as 0.99.")

@@ -18,7 +18,15 @@ from exframe.verification.cases import times
 from exframe.verification.contingency import BETAS, COST_LOSS, tuned_scores
 from exframe.verification.cutoffs import tune_cutoffs
 from exframe.verification.distribution import SPACES
-from exframe.verification.evaluation import OTHER_TABLES, RESAMPLES, Evaluation, beside, check_resampling, evaluate
+from exframe.verification.evaluation import (
+    OTHER_TABLES,
+    RESAMPLES,
+    Evaluation,
+    beside,
+    check_levels,
+    check_resampling,
+    evaluate,
+)
 from exframe.verification.joining import joined
 from exframe.verification.power_mean import tune_exponents
 from exframe.verification.records import with_thresholds
@@ -146,8 +154,7 @@ def _check_scores(
 ) -> None:
     if members and not thresholds:
         raise ExframeError("--thresholds is missing. Give one or more, in the observations' units.")
-    if not all(0 < level < 1 for level in quantiles):
-        raise ExframeError(f"--quantiles is {list(quantiles)}. Give levels between 0 and 1, such as 0.99.")
+    check_levels(quantiles, "--quantiles")
     for space in spaces:
         if space not in (known := [suffix[1:] or "none" for suffix in SPACES]):
             raise ExframeError(f"--spaces has '{space}'. {suggest(space, known)}")

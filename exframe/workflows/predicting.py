@@ -12,7 +12,6 @@ import torch
 import xarray as xr
 
 from exframe import distributed
-from exframe.config.sections import check_levels
 from exframe.data.datamodule import Batch, Samples
 from exframe.data.thresholds import Events, Thresholds
 from exframe.errors import ExframeError, some, suggest
@@ -20,6 +19,7 @@ from exframe.files import Source, find
 from exframe.model.checkpoint import Checkpoint
 from exframe.model.forecast import DistributionalForecast, Forecast
 from exframe.verification.contingency import WARNING_SCORE
+from exframe.verification.evaluation import check_levels
 from exframe.workflows import runs
 from exframe.workflows.collecting import Forecasting, collect, pooled, summary_of, with_levels
 from exframe.workflows.issuing import by_time_and_station, check_destination, write_forecasts
@@ -52,7 +52,7 @@ def predict(
         overrides: Values by dotted key, under `data` and `trainer`.
         allow: Installed but unregistered classes that the checkpoint may import.
     """
-    check_levels(list(quantiles), "--quantiles")
+    check_levels(quantiles, "--quantiles")
     files = find(input, "--input")
     if out:
         check_destination(Path(out), files)
