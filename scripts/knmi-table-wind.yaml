@@ -13,5 +13,8 @@ model:
   backbone: StationHybrid
   head: MRiceHead
 compare:
-  heads: [MRiceHead, BCEHead, {class_path: BCEHead, init_args: {shared: true}, name: BCEHead-shared}]
+  heads:
+    - MRiceHead
+    - {class_path: BCEHead, learning_rate: 0.001}
+    - {class_path: BCEHead, init_args: {shared: true}, name: BCEHead-shared}
   baselines: [climatology, persistence]

@@ -23,7 +23,7 @@ from exframe.settings import plain
 
 FORMAT = 1
 BEST, LAST = "model.ckpt", "last.ckpt"
-_SETTINGS = ("learning_rate", "weight_decay", "patience", "averaging")
+SETTINGS = ("learning_rate", "weight_decay", "patience", "averaging")
 
 
 @dataclass
@@ -47,7 +47,7 @@ class Checkpoint:
             "data": self.data,
             "backbone": plugins.specification("backbone", model.backbone),
             "head": plugins.specification("head", model.head),
-            "settings": {name: getattr(model, name) for name in _SETTINGS},
+            "settings": {name: getattr(model, name) for name in SETTINGS},
             "seed": model.seed,
             "description": freeze(model.description.to_dict()),
             "tuned": freeze(self.tuned),

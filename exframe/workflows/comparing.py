@@ -18,6 +18,7 @@ from exframe.config.merging import Config
 from exframe.config.signatures import check_plugin, entry
 from exframe.data.datamodule import Batch, DataModule
 from exframe.errors import ExframeError, refuse_unknown
+from exframe.model.checkpoint import SETTINGS
 from exframe.model.forecast import Forecast
 from exframe.verification.evaluation import Evaluation
 from exframe.workflows import runs
@@ -80,14 +81,15 @@ def _entrants(experiment: Experiment, data: DataModule) -> list[_Entrant]:
     entrants = []
     for item in comparison.heads or [model["head"]]:
         head, extras = entry(item, "compare.heads")
-        refuse_unknown(extras, ("class_path", "init_args", "name", "backbone"), "compare.heads")
+        refuse_unknown(extras, ("class_path", "init_args", "name", "backbone", *SETTINGS), "compare.heads")
         head = _inherit("head", head, model["head"], "compare.heads")
         backbone = _inherit("backbone", extras.get("backbone", model["backbone"]), model["backbone"], "compare.heads")
-        built = _variant(experiment, backbone, head, seeds[0]).model(data.description).head
+        own = {key: extras[key] for key in SETTINGS if key in extras} | {"backbone": backbone}
+        built = _variant(experiment, own, head, seeds[0]).model(data.description).head
         specialists = built.specialists(len(data.description.events))
         parts = {f"-event-{index}": arguments for index, arguments in enumerate(specialists)} or {"": {}}
         heads = {suffix: {**head, "init_args": head["init_args"] | arguments} for suffix, arguments in parts.items()}
-        plan = [{f"seed-{n}{end}": _variant(experiment, backbone, h, n) for end, h in heads.items()} for n in seeds]
+        plan = [{f"seed-{n}{end}": _variant(experiment, own, h, n) for end, h in heads.items()} for n in seeds]
         entrants.append(_Entrant(str(extras.get("name", type(built).__name__)), plan))
     return entrants
 
@@ -101,8 +103,8 @@ def _inherit(kind: str, spec: Any, configured: dict[str, Any], place: str) -> di
     return check_plugin(kind, spec, place)
 
 
-def _variant(experiment: Experiment, backbone: dict[str, Any], head: dict[str, Any], seed: int) -> Experiment:
-    model = {**experiment.given.get("model", {}), "backbone": backbone, "head": head}
+def _variant(experiment: Experiment, own: dict[str, Any], head: dict[str, Any], seed: int) -> Experiment:
+    model = {**experiment.given.get("model", {}), **own, "head": head}
     return Experiment({**experiment.given, "model": model, "seed_everything": seed, "compare": {}})
 
 

@@ -79,6 +79,15 @@ def test_one_direct_model_can_serve_all_thresholds_on_its_own_backbone(tmp_path,
     assert Checkpoint.load(path).model.backbone.init_args.items() >= {"hidden": [3], "dropout": 0.1}.items()
 
 
+def test_a_head_can_have_its_own_training_settings(tmp_path, no_report):
+    heads = [{"class_path": "BCEHead", "learning_rate": 0.02, "patience": None}, "NormalHead"]
+    settings = {"model": {"learning_rate": 0.005, "patience": 2}, "compare": {"heads": heads, "baselines": []}}
+    exframe.compare([synthetic.config(), settings], tmp_path)
+    models = [Checkpoint.load(path).model for path in tmp_path.rglob("model.ckpt")]
+    found = {(type(model.head).__name__, model.learning_rate, model.patience) for model in models}
+    assert found == {("BCEHead", 0.02, None), ("NormalHead", 0.005, 2)}
+
+
 def test_testing_a_run_uses_its_stored_thresholds_and_cutoffs(comparison, tmp_path, no_report, monkeypatch):
     run = comparison[0] / "NormalHead/seed-0"
     (chance,), event = by_hand(run)
