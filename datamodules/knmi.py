@@ -58,6 +58,7 @@ class KNMI(Stations):
         cache: The folder for prepared arrays. By default `$EXFRAME_CACHE`, or else `~/.cache/exframe`.
         batch_size: Samples in a batch, on each process.
         num_workers: Processes that cut batches. The result does not depend on it.
+        rescale: The spread of a random factor on each training sample: `auto` for wind alone, a number, or 0 for none.
     """
 
     def __init__(
@@ -77,6 +78,7 @@ class KNMI(Stations):
         cache: str | None = None,
         batch_size: int = 512,
         num_workers: int = 0,
+        rescale: float | str = "auto",
     ) -> None:
         for key, name in [("target", target), *(("inputs", name) for name in inputs or ())]:
             if name not in VARIABLES:
@@ -97,6 +99,7 @@ class KNMI(Stations):
             cache=cache,
             batch_size=batch_size,
             num_workers=num_workers,
+            rescale=rescale,
         )
         self.root = Path(root).expanduser()
 

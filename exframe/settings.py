@@ -13,9 +13,14 @@ from exframe.errors import ExframeError
 
 
 class Configurable:
-    """Records the constructor's arguments, defaults included, in `init_args`."""
+    """Records the constructor's arguments, defaults included, in `init_args`.
+
+    `former_defaults` holds, for an argument that was added with a default that changes training, the value that gives
+    the training of before. A run folder without that argument goes on with this value.
+    """
 
     init_args: dict[str, Any] = {}
+    former_defaults: dict[str, Any] = {}
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

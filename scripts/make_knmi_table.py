@@ -14,10 +14,10 @@ STATIONS = (
 VARIABLES = ("wind_speed", "wind_direction", "temperature", "humidity", "precipitation")
 
 
-def cut(folder: Path) -> pd.DataFrame:
-    """The table, from the files `uurgeg_<station>_2011-2020.zip` in `folder`."""
+def cut(folder: Path, first: int = 2016, last: int = 2018) -> pd.DataFrame:
+    """The table of those years, from the files `uurgeg_<station>_2011-2020.zip` in `folder`."""
     decades = (read_knmi([folder / f"uurgeg_{station}_2011-2020.zip"], VARIABLES) for station in STATIONS)
-    parts = [rows[rows["time"].between("2016-01-01", "2019-01-01", inclusive="right")] for rows in decades]
+    parts = [rows[rows["time"].between(f"{first}-01-01", f"{last + 1}-01-01", inclusive="right")] for rows in decades]
     return pd.concat(parts, ignore_index=True)
 
 

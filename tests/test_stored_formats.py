@@ -29,3 +29,10 @@ def test_a_run_folder_trains_on():
     log = pd.read_csv("stations/log.csv")
     pd.testing.assert_frame_equal(log[:1][list(first)], first)
     assert log["val_loss"][1] < log["val_loss"][0]
+
+
+def test_a_run_folder_keeps_the_training_that_it_started_with():
+    with pytest.raises(exframe.ExframeError, match="rescale: 0, not auto"):
+        exframe.fit("stations/config.yaml", "stations", resume=True, overrides={"trainer.max_epochs": 2})
+    exframe.fit(out="stations", resume=True, overrides={"trainer.max_epochs": 2})
+    assert "    rescale: 0" in Path("stations/config.yaml").read_text()

@@ -53,6 +53,7 @@ class MeteoNet(Stations):
         cache: The folder for prepared arrays. By default `$EXFRAME_CACHE`, or else `~/.cache/exframe`.
         batch_size: Samples in a batch, on each process.
         num_workers: Processes that cut batches. The result does not depend on it.
+        rescale: The spread of a random factor on each training sample: `auto` for wind alone, a number, or 0 for none.
     """
 
     def __init__(
@@ -73,6 +74,7 @@ class MeteoNet(Stations):
         cache: str | None = None,
         batch_size: int = 512,
         num_workers: int = 0,
+        rescale: float | str = "auto",
     ) -> None:
         self.zone = zone.upper()
         self.weather_models = list(KINDS) if weather_models is None else [name.lower() for name in weather_models]
@@ -103,6 +105,7 @@ class MeteoNet(Stations):
             cache=cache,
             batch_size=batch_size,
             num_workers=num_workers,
+            rescale=rescale,
         )
         self.archive, self.delay = Archive(str(root), self.zone, cache), delay
         minimum = _MINIMUM_SAMPLES[target] if minimum_samples is None else minimum_samples

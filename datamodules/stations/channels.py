@@ -111,7 +111,7 @@ def _speed_of(direction: str, names: Sequence[str]) -> str | None:
 
 
 def _plain_or_log(name: str, values: np.ndarray) -> Channel:
-    trimmed = _trimmed(values)
+    trimmed = trim(values)
     deviation = trimmed - trimmed.mean()
     if 0 <= trimmed.min() < trimmed.max() and np.mean(deviation**3) > _SKEWED * np.mean(deviation**2) ** 1.5:
         return Channel(name, "log", knee=float(np.quantile(values[values > 0], 0.25)))
@@ -123,11 +123,11 @@ def _standardised(channel: Channel, training: Mapping[str, np.ndarray]) -> Chann
     values = values[np.isfinite(values)]
     if not len(values):
         return channel
-    trimmed = _trimmed(values)
+    trimmed = trim(values)
     return replace(channel, centre=float(trimmed.mean()), scale=float(trimmed.std()) if np.ptp(trimmed) else 1.0)
 
 
-def _trimmed(values: np.ndarray) -> np.ndarray:
+def trim(values: np.ndarray) -> np.ndarray:
     """The values with the outermost drawn in to the rest, unless that would leave them all equal."""
     low = np.quantile(values, _TRIM, method="higher")
     high = np.quantile(values, 1 - _TRIM, method="lower")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from exframe.data import quality, tables
-from exframe.data.datamodule import DataModule
+from exframe.data.datamodule import Batch, DataModule
 from exframe.data.description import Description, Target
 from exframe.data.resolution import resolve
 from exframe.data.split import PARTS
@@ -26,7 +26,8 @@ from .fitting import Recipe
 from .gridded import GriddedForecasts
 from .plan import Plan
 from .record import Record
-from .timing import Grid, as_time, parse_step, spell
+from .rescaling import Rescaling, check_setting
+from .timing import YEAR, Grid, as_time, parse_step, spell
 from .windows import Places, Schedule, Windows
 
 # Raise it when a correction changes what is stored.
@@ -34,7 +35,7 @@ _REVISION = 1
 # The arguments that play no part in reading, so that changing them keeps the store.
 _AFTER_READING = (
     *("leads", "history", "neighbours", "directions", "minimum_cases", "resolution", "forecasts"),
-    *("thresholds", "split", "batch_size", "num_workers", "cache"),
+    *("thresholds", "split", "batch_size", "num_workers", "cache", "rescale"),
 )
 log = logging.getLogger(__name__)
 
@@ -67,9 +68,14 @@ class Stations(DataModule):
         cache: The folder for prepared arrays. By default `$EXFRAME_CACHE`, or else `~/.cache/exframe`.
         batch_size: Samples in a batch, on each process.
         num_workers: Processes that cut batches. The result does not depend on it.
+        rescale: The spread of a random factor on each training sample: `auto` for wind alone, a number, or 0 for none.
     """
 
-    fitted_settings = (*DataModule.fitted_settings, "history", "neighbours", "step", "directions", "minimum_cases")
+    fitted_settings = (
+        *DataModule.fitted_settings,
+        *("history", "neighbours", "step", "directions", "minimum_cases", "rescale"),
+    )
+    former_defaults = {"rescale": 0}
 
     def __init__(
         self,
@@ -95,6 +101,7 @@ class Stations(DataModule):
         cache: str | None = None,
         batch_size: int = 512,
         num_workers: int = 0,
+        rescale: float | str = "auto",
     ) -> None:
         super().__init__(thresholds, split, batch_size, num_workers)
         if inputs is not None and not len(inputs):
@@ -107,6 +114,8 @@ class Stations(DataModule):
         if directions is not None:
             directions = {tables.normal_name(k): v and tables.normal_name(v) for k, v in directions.items()}
         self.recipe = Recipe(self.target, leads, history, neighbours, directions, minimum_cases)
+        self.rescale = check_setting(rescale)
+        self._rescaling: Rescaling | None = None
         self._stores: dict[Grid | None, Store] = {}
 
     def sources(self) -> list[Path]:
@@ -175,8 +184,11 @@ class Stations(DataModule):
             if taken := inputs.keys() & more.keys():
                 raise ExframeError(f"data.forecasts has the name {some(taken)}, which is taken. Choose another.")
             inputs.update(more)
-        layout = {"relevance": self.recipe.relevance(record, plan, training)}
-        return Description(inputs, target, plan.lead_hours, plan.sites, events, partition, layout, plan.to_dict())
+        pairs = self.recipe.pairs(record, plan, training)
+        layout = {"relevance": self.recipe.relevance(pairs, plan)}
+        found = Description(inputs, target, plan.lead_hours, plan.sites, events, partition, layout, plan.to_dict())
+        self._rescaling = Rescaling.fit(self.rescale, found, pairs, training.sum() * plan.grid.step / YEAR)
+        return found
 
     def select(self, part: str) -> Windows:
         plan, record = self._plan, self._record(self._plan.grid)
@@ -190,6 +202,13 @@ class Stations(DataModule):
         query = schedule.query(places.sites, plan)
         lookups = [self._extras[name].open(query, state) for name, state in plan.extras.items() if len(query.time)]
         return Windows(self.description, record, scaled["scaled"], places, schedule, lookups, labelled=True)
+
+    def on_before_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
+        trainer = self.trainer
+        if trainer is None or not trainer.training or self._rescaling is None:
+            return batch
+        seed = getattr(trainer.lightning_module, "seed", 0)
+        return self._rescaling.apply(batch, seed, trainer.current_epoch, len(self.samples("train")))
 
     def read(self, files: list[Path]) -> Windows:
         """Every issue time whose whole window lies within the files, or the last time alone if there is none."""
@@ -233,7 +252,7 @@ class Stations(DataModule):
     def notes(self) -> list[str]:
         record = self._record(self._plan.grid)
         notes = [*messages.summarise(record, self._plan, self.target, self._inputs_of(record))]
-        notes += [*record.notes, *record.warnings]
+        notes += [*record.notes, *record.warnings, *([self._rescaling.note] if self._rescaling else [])]
         for part in PARTS:
             windows = self._parts.get(part) or self.select(part)
             assert isinstance(windows, Windows)

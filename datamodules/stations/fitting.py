@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from .record import Record
 from .timing import history_steps, lead_steps, spell
 
 _PAIRS = 100_000
+
+
+class Pairs(NamedTuple):
+    """The variables by name at some times, and the target at each lead after them, all (site, time)."""
+
+    now: dict[str, np.ndarray]
+    later: list[np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -70,23 +78,27 @@ class Recipe:
         )
         return plan, target[is_site]
 
-    def relevance(self, record: Record, plan: Plan, training: np.ndarray) -> list[float]:
-        """For each channel, the largest share of a later training target's variance that it explains linearly.
-
-        It is 1 for the channels that are made from the target.
-        """
+    def pairs(self, record: Record, plan: Plan, training: np.ndarray) -> Pairs:
+        """A sample of the training times, at every site."""
         rows = np.flatnonzero(training)
         count = max(1, _PAIRS // len(plan.neighbours))
         rows = np.sort(np.random.default_rng(0).permutation(rows)[:count])
         sites = np.array([record.stations.index(name) for name in plan.sites.names])[:, None]
-        columns = {name: record.column(name)[sites, rows] for name in variables_of(plan.channels)}
+        now = {name: record.column(name)[sites, rows] for name in (*variables_of(plan.channels), self.target)}
         targets = []
         for lead in plan.leads:
             later = record.rows(record.seconds[rows] + lead * plan.grid.step)
             known = np.append(training, False)[later]
             targets.append(np.where(known, record.column(self.target)[sites, later * known], np.nan))
+        return Pairs(now, targets)
+
+    def relevance(self, pairs: Pairs, plan: Plan) -> list[float]:
+        """For each channel, the largest share of a later training target's variance that it explains linearly.
+
+        It is 1 for the channels that are made from the target.
+        """
         return [
-            1.0 if self.target in (channel.variable, channel.speed) else _explained(channel.of(columns), targets)
+            1.0 if self.target in (channel.variable, channel.speed) else _explained(channel.of(pairs.now), pairs.later)
             for channel in plan.channels
         ]
 

@@ -8,12 +8,11 @@ import numpy as np
 
 from exframe.geodesy import EARTH_RADIUS, distance
 
-from .timing import HOUR, as_time
+from .timing import HOUR, YEAR, as_time
 
 OFFSETS = ("east", "north", "up")
 _POSITION = ("latitude", "longitude", "altitude")
 _DAY = 24 * HOUR
-_YEAR = 365.2425 * _DAY
 # The smallest spreads that count, in km, km and m: stations on one airfield must not look far apart.
 _LEAST_SPREAD = np.array([10.0, 10.0, 50.0])
 _LIMIT = 5.0
@@ -82,7 +81,7 @@ class Context:
 
     def cycles(self, seconds: np.ndarray) -> np.ndarray:
         """The time of day, and of year, as sines and cosines, (time, 2 or 4)."""
-        angle = 2 * np.pi * (seconds[:, None] / np.array([_DAY, _YEAR] if self.seasonal else [_DAY]) % 1)
+        angle = 2 * np.pi * (seconds[:, None] / np.array([_DAY, YEAR] if self.seasonal else [_DAY]) % 1)
         return np.concatenate([np.sin(angle), np.cos(angle)], 1).astype(np.float32)
 
     def place(self, positions: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 from exframe.errors import ExframeError
 
 HOUR = 3600
+YEAR = 365.2425 * 24 * HOUR
 _LEADS = 6
 _HISTORY = (7, 37)
 

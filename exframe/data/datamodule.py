@@ -9,6 +9,7 @@ L leads and K events, is a dict of tensors:
 | `target` | (B, S, L) | in the data's units; NaN if missing, in another part of the split, or not yet known |
 | `site` | (B, S) | int64 index into `Samples.sites` |
 | `latest` (optional) | (B, S) | the target's last observed value, for persistence |
+| `rounding` (optional) | (B, S, L) | in training, what an altered target lost in being rounded to a report |
 | `raw_members` (optional) | (B, S, L, M) | a weather model's ensemble of the target, NaN for absent members |
 | `issued` (optional) | (B, S, L) | False where there is nothing to forecast from |
 

@@ -73,7 +73,8 @@ class DistributionHead(Head):
 
     def case_loss(self, features: Tensor, batch: Batch) -> Tensor:
         raw = self.projection(features)
-        observed = batch["target"].to(precise(raw.device))
+        # A second rounding would add to the spread that the law learns.
+        observed = (batch["target"] + batch.get("rounding", 0)).to(precise(raw.device))
         with full_precision(raw.device):
             if self.objective == "nll":
                 return self._surprise(raw, observed).to(raw.dtype)

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from exframe import plugins
 from exframe.config.loading import read_config
-from exframe.config.merging import Config, interpolate, layers
+from exframe.config.merging import PLUGINS, Config, interpolate, layers
+from exframe.config.signatures import parameters
 from exframe.errors import ExframeError
 from exframe.files import write_text
 
@@ -78,7 +80,7 @@ def stored_config(folder: Path) -> dict[str, Any]:
 
 def require_same(folder: Path, settings: dict[str, Any]) -> None:
     """Refuse to go on with a run under settings that would make it another run."""
-    stored, asked = essentials(stored_config(folder)), essentials(settings)
+    stored, asked = former_defaults(settings) | essentials(stored_config(folder)), essentials(settings)
     for key in stored | asked:
         # A setting that only one side has is new in this version, unless a whole section came or went.
         if stored.get(key) != asked.get(key) and ((key in stored and key in asked) or key.endswith("class_path")):
@@ -86,6 +88,18 @@ def require_same(folder: Path, settings: dict[str, Any]) -> None:
                 f"{folder} was made with {key}: {stored.get(key)}, not {asked.get(key)}. "
                 "Use its settings to go on with it, or choose another --out."
             )
+
+
+def former_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    """By dotted key, what the settings' plug-ins did before they had an argument for it."""
+    found: dict[str, Any] = {}
+    given = essentials(settings)
+    for place, kind in PLUGINS.items():
+        if name := given.get(f"{place}.class_path"):
+            cls = plugins.resolve(kind, name)
+            known = parameters(cls)
+            found |= {f"{place}.init_args.{key}": old for key, old in cls.former_defaults.items() if key in known}
+    return found
 
 
 def essentials(settings: dict[str, Any]) -> dict[str, Any]:

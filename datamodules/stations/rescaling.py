@@ -1,0 +1,146 @@
+"""Showing each training sample of wind as from a somewhat windier or calmer spell.
+
+A few years hold few storms. A network partly learns them by heart, takes its small errors on them for the true
+spread, and then forecasts strong wind too seldom. Rescaled, a storm never comes twice in the same strength.
+"""
+
+import functools
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import torch
+
+from exframe.data.datamodule import Batch
+from exframe.data.description import Description
+from exframe.errors import ExframeError, some
+
+from .channels import Channel, trim
+from .fitting import Pairs
+from .plan import Plan
+
+# The spread for a year of training or less. Like any error in an estimate of the climate, it falls with the root of
+# the years. It and _CARRY were chosen on KNMI's stations; see docs/results/knmi.md.
+_SPREAD_FOR_A_YEAR = 0.2
+_LARGEST_SPREAD = 0.5
+# A target takes the factor to the power of this times its autocorrelation, at most 1. The whole factor on a target
+# that the inputs no longer foretell would only widen its climate.
+_CARRY = 1.5
+_IN_PROPORTION = 0.8
+_WIND = re.compile(r"(?<![a-z])(wind_?(speed|spd|vel|gust)|gust)|^(wind|ff|fh|fx|ws|wspd|sknt|sped)($|_?\d)")
+
+
+def check_setting(setting: float | str) -> float | str:
+    """`data.rescale`, which is `auto` or a spread."""
+    if setting != "auto" and (isinstance(setting, str | bool) or not 0 <= setting <= _LARGEST_SPREAD):
+        raise ExframeError(f"data.rescale is {setting}. Give auto, 0 for none, or a spread up to {_LARGEST_SPREAD}.")
+    return setting
+
+
+@dataclass(frozen=True)
+class Rescaling:
+    """Multiplies a sample's `variables` by `k = exp(spread * z)`, and its targets by `k ** carried` (lead,)."""
+
+    description: Description
+    channels: Sequence[Channel]
+    variables: Sequence[str]
+    spread: float
+    carried: np.ndarray
+
+    @classmethod
+    def fit(cls, setting: float | str, description: Description, pairs: Pairs, years: float) -> Self | None:
+        """What the setting means for `years` of training data, or None if its samples stay as they are."""
+        if not setting:
+            return None
+        plan, name = Plan.from_dict(description.state), description.target.name
+        variables = _in_proportion(pairs, plan, name)
+        obstacle = ""
+        if further := description.inputs.keys() - plan.inputs.keys():
+            obstacle = f"the further inputs {some(sorted(further))} would not change with it"
+        elif description.target.negatives:
+            obstacle = f"'{name}' has negative values"
+        elif not variables:
+            obstacle = f"no input rises and falls with '{name}'"
+        if setting == "auto":
+            speeds = {channel.speed for channel in plan.channels}
+            if obstacle or not any(known in speeds or _WIND.search(known) for known in (name, *variables)):
+                return None
+            setting = _SPREAD_FOR_A_YEAR / math.sqrt(max(years, 1))
+        elif obstacle:
+            raise ExframeError(f"data.rescale is {setting}, but {obstacle}. Set it to auto or 0.")
+        carried = np.clip([_CARRY * _persistence(pairs.now[name], later) for later in pairs.later], 0, 1)
+        return cls(description, plan.channels, variables, float(setting), carried)
+
+    @property
+    def note(self) -> str:
+        """A sentence for `inspect` and the report."""
+        names = some(self.variables)
+        return f"Training multiplies {names} by a random factor of spread {self.spread:.2g}; see data.rescale."
+
+    def apply(self, batch: Batch, seed: int, epoch: int, samples: int) -> Batch:
+        """A training batch, on the CPU. A sample's factor is the same in any batch and on any rank."""
+        log_factor = self.spread * _draws(seed, epoch, samples)[batch["index"].numpy(), None]
+        factor = np.exp(log_factor)
+        changed = {key: self._inputs(batch[key], factor) for key in ("history", "neighbours") if key in batch}
+        target = batch["target"].double().numpy() * np.exp(log_factor * self.carried)[:, None]
+        reported = self._reported(target)
+        rounding = np.where(np.isnan(target), 0, target - reported)
+        outcomes = {"target": reported, "rounding": rounding, "latest": batch["latest"].double().numpy() * factor}
+        dtype = batch["target"].dtype
+        return batch | changed | {key: torch.from_numpy(values).to(dtype) for key, values in outcomes.items()}
+
+    def _inputs(self, windows: torch.Tensor, factor: np.ndarray) -> torch.Tensor:
+        """Scaled windows (batch, ..., time, channel), as if their variables had been multiplied before scaling."""
+        moved = np.array([(channel.speed or channel.variable) in self.variables for channel in self.channels])
+        logs = np.array([channel.kind == "log" for channel in self.channels])
+        zero = np.array([-channel.centre / channel.scale for channel in self.channels], dtype=np.float32)
+        # Over whole windows, because broadcasting over a few channels is several times slower.
+        steps = windows.shape[-2]
+        growth = (factor - 1)[:, None] * np.tile(moved & ~logs, steps)
+        shift, gain = (torch.from_numpy(x).to(windows.dtype) for x in (growth * np.tile(-zero, steps), growth + 1))
+        result = torch.addcmul(shift, windows.reshape(len(factor), -1, gain.shape[-1]), gain).view(windows.shape)
+        for index in np.flatnonzero(moved & logs).tolist():
+            channel = self.channels[index]
+            values = (windows[..., index] * channel.scale + channel.centre).expm1()
+            values *= torch.from_numpy(factor).view(-1, *[1] * (values.ndim - 1))
+            result[..., index] = (values.log1p() - channel.centre) / channel.scale
+        return result
+
+    def _reported(self, values: np.ndarray) -> np.ndarray:
+        """The values as an instrument would give them, so that a direct head learns the events that are scored."""
+        target = self.description.target
+        if not target.resolution:
+            return values
+        reports = target.origin + np.round((values - target.origin) / target.resolution) * target.resolution
+        # A step such as 1.15078 is known to a few digits only, so reports get the slack that events.edge gives them.
+        slack = (-1e-3 if self.description.events.strict else 1e-3) * target.resolution
+        return np.where(reports > 0, reports + slack, np.maximum(reports, 0))
+
+
+@functools.lru_cache(1)
+def _draws(seed: int, epoch: int, samples: int) -> np.ndarray:
+    """A standard normal number for each sample, from a stream apart from that which shuffles them."""
+    return np.random.default_rng([seed, epoch, 1]).standard_normal(samples, dtype=np.float32)
+
+
+def _in_proportion(pairs: Pairs, plan: Plan, target: str) -> list[str]:
+    """The inputs that are never negative and rise with the target, such as itself, and the gusts of a mean wind."""
+    names = [c.variable for c in plan.channels if c.kind in ("plain", "log") and plan.ranges[c.variable][0] >= 0]
+    ranks = pd.DataFrame({name: pairs.now[name].ravel() for name in (*names, target)}).rank()
+    correlation = ranks.corr()[target]
+    return [name for name in names if correlation[name] >= _IN_PROPORTION]
+
+
+def _persistence(now: np.ndarray, later: np.ndarray) -> float:
+    """The correlation within stations of two arrays (site, time), or 0 where there is none."""
+    both = np.isfinite(now) & np.isfinite(later)
+    if not both.any():
+        return 0.0
+    # Trimmed, because one false report would otherwise decide it.
+    values = pd.DataFrame({"now": trim(now[both]), "later": trim(later[both])})
+    anomalies = values - values.groupby(both.nonzero()[0]).transform("mean")
+    return float(np.nan_to_num(anomalies.corr().to_numpy()[0, 1]))
