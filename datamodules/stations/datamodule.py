@@ -203,12 +203,10 @@ class Stations(DataModule):
         lookups = [self._extras[name].open(query, state) for name, state in plan.extras.items() if len(query.time)]
         return Windows(self.description, record, scaled["scaled"], places, schedule, lookups, labelled=True)
 
-    def on_before_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
-        trainer = self.trainer
-        if trainer is None or not trainer.training or self._rescaling is None:
+    def augment(self, batch: Batch, seed: int, epoch: int) -> Batch:
+        if self._rescaling is None:
             return batch
-        seed = getattr(trainer.lightning_module, "seed", 0)
-        return self._rescaling.apply(batch, seed, trainer.current_epoch, len(self.samples("train")))
+        return self._rescaling.apply(batch, seed, epoch, len(self.samples("train")))
 
     def read(self, files: list[Path]) -> Windows:
         """Every issue time whose whole window lies within the files, or the last time alone if there is none."""

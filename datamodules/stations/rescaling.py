@@ -82,33 +82,42 @@ class Rescaling:
         return f"Training multiplies {names} by a random factor of spread {self.spread:.2g}; see data.rescale."
 
     def apply(self, batch: Batch, seed: int, epoch: int, samples: int) -> Batch:
-        """A training batch, on the CPU. A sample's factor is the same in any batch and on any rank."""
+        """Rescale a newly cut batch in place. A sample's factor is the same in any batch and on any rank."""
         log_factor = self.spread * _draws(seed, epoch, samples)[batch["index"].numpy(), None]
         factor = np.exp(log_factor)
-        changed = {key: self._inputs(batch[key], factor) for key in ("history", "neighbours") if key in batch}
-        target = batch["target"].double().numpy() * np.exp(log_factor * self.carried)[:, None]
-        reported = self._reported(target)
-        rounding = np.where(np.isnan(target), 0, target - reported)
-        outcomes = {"target": reported, "rounding": rounding, "latest": batch["latest"].double().numpy() * factor}
-        dtype = batch["target"].dtype
-        return batch | changed | {key: torch.from_numpy(values).to(dtype) for key, values in outcomes.items()}
+        self._multiply([batch[key] for key in ("history", "neighbours") if key in batch], factor)
+        batch["latest"].numpy()[:] *= factor
+        target = batch["target"].numpy()
+        exact = target * np.exp(log_factor * self.carried)[:, None]
+        target[:] = reported = self._reported(exact)
+        batch["rounding"] = torch.from_numpy((exact - reported).astype(target.dtype)).nan_to_num_()
+        return batch
 
-    def _inputs(self, windows: torch.Tensor, factor: np.ndarray) -> torch.Tensor:
-        """Scaled windows (batch, ..., time, channel), as if their variables had been multiplied before scaling."""
-        moved = np.array([(channel.speed or channel.variable) in self.variables for channel in self.channels])
-        logs = np.array([channel.kind == "log" for channel in self.channels])
-        zero = np.array([-channel.centre / channel.scale for channel in self.channels], dtype=np.float32)
-        # Over whole windows, because broadcasting over a few channels is several times slower.
-        steps = windows.shape[-2]
-        growth = (factor - 1)[:, None] * np.tile(moved & ~logs, steps)
-        shift, gain = (torch.from_numpy(x).to(windows.dtype) for x in (growth * np.tile(-zero, steps), growth + 1))
-        result = torch.addcmul(shift, windows.reshape(len(factor), -1, gain.shape[-1]), gain).view(windows.shape)
-        for index in np.flatnonzero(moved & logs).tolist():
-            channel = self.channels[index]
-            values = (windows[..., index] * channel.scale + channel.centre).expm1()
-            values *= torch.from_numpy(factor).view(-1, *[1] * (values.ndim - 1))
-            result[..., index] = (values.log1p() - channel.centre) / channel.scale
-        return result
+    def _multiply(self, inputs: list[torch.Tensor], factor: np.ndarray) -> None:
+        """Change scaled windows (batch, ..., time, channel) as if their variables had been multiplied first."""
+        linear, offset, logs = self._layout
+        growth = (factor - 1)[:, None] * linear
+        shift, gain = torch.from_numpy(growth * offset), torch.from_numpy(growth + 1)
+        for windows in inputs:
+            flat = windows.view(len(factor), -1, len(linear))
+            torch.addcmul(shift, flat, gain, out=flat)
+            for index, channel in logs:
+                values = (windows[..., index] * channel.scale + channel.centre).expm1()
+                values *= torch.from_numpy(factor).view(-1, *[1] * (values.ndim - 1))
+                windows[..., index] = (values.log1p() - channel.centre) / channel.scale
+
+    @functools.cached_property
+    def _layout(self) -> tuple[np.ndarray, np.ndarray, list[tuple[int, Channel]]]:
+        """1 where a window changes linearly, each value's offset from 0, and the log channels that change.
+
+        The arrays span a whole window, because broadcasting over a few channels is several times slower.
+        """
+        moved = [(channel.speed or channel.variable) in self.variables for channel in self.channels]
+        linear = [on and channel.kind != "log" for on, channel in zip(moved, self.channels, strict=True)]
+        offset = [channel.centre / channel.scale for channel in self.channels]
+        logs = [(index, channel) for index, channel in enumerate(self.channels) if moved[index] and not linear[index]]
+        steps = self.description.inputs["history"].size("time")
+        return np.array(linear * steps, np.float32), np.array(offset * steps, np.float32), logs
 
     def _reported(self, values: np.ndarray) -> np.ndarray:
         """The values as an instrument would give them, so that a direct head learns the events that are scored."""

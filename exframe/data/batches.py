@@ -1,6 +1,6 @@
 """Which samples make each batch, on one process or many, and when they are cut."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -42,10 +42,17 @@ class Batches(Sampler[np.ndarray]):
 
 
 class BurstLoader(DataLoader[Any]):
-    """Without workers, cuts several batches in a row. A cut between two training steps finds the caches cold."""
+    """Without workers, cuts several batches in a row. A cut between two training steps finds the caches cold.
+
+    `finish` is applied to each batch in the main process, which alone knows the epoch.
+    """
+
+    finish: Callable[[Any], Any] | None = None
 
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
-        batches = super().__iter__()
+        batches: Iterator[Any] = super().__iter__()
+        if self.finish:
+            batches = map(self.finish, batches)
         return batches if self.num_workers else _in_bursts(batches)
 
 

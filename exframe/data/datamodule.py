@@ -140,6 +140,10 @@ class DataModule(Configurable, LightningDataModule, ABC):
         """The samples to forecast from new files, using `self.description` and none of the training data."""
         raise ExframeError(f"{type(self).__name__} cannot forecast from files. Give it a read method.")
 
+    def augment(self, batch: Batch, seed: int, epoch: int) -> Batch:
+        """A newly cut batch as training should see it. Baselines, validation and scores get it unchanged."""
+        return batch
+
     def notes(self) -> list[str]:
         """Sentences on what was read, and on what was dropped and why, for `inspect` and the report."""
         return []
@@ -171,12 +175,12 @@ class DataModule(Configurable, LightningDataModule, ABC):
         return self._parts[part]
 
     def loader(self, samples: Samples, seed: int | None = None) -> DataLoader[Batch]:
-        """This rank's batches: shuffled if there is a seed, else in order."""
+        """This rank's batches: shuffled and augmented if there is a seed, else in order."""
         batches = Batches(len(samples), self.batch_size, distributed.rank(), distributed.size(), seed)
         # On resuming, workers start to cut batches before Lightning tells the sampler the epoch.
         if self.trainer:
             batches.set_epoch(self.trainer.fit_loop.epoch_progress.current.processed)  # type: ignore[attr-defined]
-        return BurstLoader(
+        loader = BurstLoader(
             samples,
             batch_size=None,
             sampler=batches,
@@ -187,6 +191,9 @@ class DataModule(Configurable, LightningDataModule, ABC):
             # Its own generator, so that starting workers draws nothing from the model's.
             generator=torch.Generator(),
         )
+        if seed is not None:
+            loader.finish = lambda batch: self.augment(batch, seed, batches.epoch)
+        return loader
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
         return {key: values.to(device, non_blocking=device.type == "cuda") for key, values in batch.items()}

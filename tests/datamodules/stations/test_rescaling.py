@@ -17,7 +17,7 @@ def rescaled(data, epoch=0, seed=0):
     """Every training sample, before and after, and the factors."""
     samples = data.samples("train")
     before = whole(samples)
-    after = data._rescaling.apply(before, seed, epoch, len(samples))
+    after = data.augment(whole(samples), seed, epoch)
     return before, after, (after["latest"] / before["latest"]).numpy()[:, 0]
 
 
@@ -49,10 +49,9 @@ def test_a_rescaled_sample_is_that_of_a_table_with_larger_values(tmp_path, targe
     frame = table().assign(gust=lambda rows: 1.4 * rows.wind_speed + rows.rain)
     frame.loc[::17, "wind_direction"] = np.nan
     data = stations(frame, tmp_path, target=target, rescale=0.2)
-    before = whole(data.samples("train"))
+    before, after, _ = rescaled(data)
     assert data._rescaling.variables == moved
     case = int(np.flatnonzero(before["latest"][:, 0] > 0)[20])
-    after = data._rescaling.apply(before, 0, 0, len(before["index"]))
     factor = float(after["latest"][case] / before["latest"][case])
     assert abs(factor - 1) > 0.01
 
@@ -71,9 +70,9 @@ def test_factors_are_lognormal_and_depend_on_the_sample_seed_and_epoch_alone(tmp
     for other in (rescaled(data, epoch=1), rescaled(data, seed=1)):
         assert abs(np.corrcoef(factors, other[2])[0, 1]) < 0.1
     samples = data.samples("train")
-    few = samples[np.array([3, 40, 41])]
-    part = data._rescaling.apply(few, 0, 0, len(samples))
-    np.testing.assert_allclose((part["latest"] / few["latest"])[:, 0], factors[[3, 40, 41]])
+    few = np.array([3, 40, 41])
+    part = data.augment(samples[few], 0, 0)
+    np.testing.assert_allclose((part["latest"] / samples[few]["latest"])[:, 0], factors[few])
 
 
 def test_the_factor_on_a_target_fades_as_its_memory_does(tmp_path):
@@ -163,8 +162,10 @@ class Watch(Callback):
         self.seen.append(("val", trainer.current_epoch, batch))
 
 
-def test_fit_rescales_training_anew_in_each_epoch_and_validation_never(tmp_path):
-    settings = config(table(), tmp_path, batch_size=5000)
+@pytest.mark.parametrize("workers", [0, 2])
+def test_fit_rescales_training_anew_in_each_epoch_and_validation_never(tmp_path, workers):
+    settings = config(table(), tmp_path, batch_size=5000, num_workers=workers)
+    Watch.seen.clear()
     exframe.fit(settings, tmp_path / "run", overrides={"trainer.callbacks": [{"class_path": f"{__name__}.Watch"}]})
     data = Stations(**settings["data"]["init_args"])
     assert [(part, epoch) for part, epoch, _ in Watch.seen] == [("train", 0), ("val", 0), ("train", 1), ("val", 1)]
