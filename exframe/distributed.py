@@ -1,6 +1,8 @@
 """Working as one of several processes. With a single process every function is a plain call."""
 
+import atexit
 import os
+import time
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -55,6 +57,9 @@ def launch(trainer: Mapping[str, Any]) -> torch.device:
     left_to_trainer = any(word in str(trainer.get("strategy")).lower() for word in _STARTED_BY_TRAINER)
     if launcher and not launcher.is_interactive_compatible and not left_to_trainer and not dist.is_initialized():
         fabric.launch()
+        # A gloo thread needs the GIL to free its last tensor, and aborts the process if Python is ending by then.
+        # The pause lets it finish; destroying the group does not, as long as anything refers to it.
+        atexit.register(time.sleep, 0.2)
     return fabric.device
 
 
