@@ -55,6 +55,16 @@ def test_hours_equal_a_pandas_resample(root, tmp_path, monkeypatch):
     assert 0 < np.isnan(record.column("precipitation")).mean() < 0.1
 
 
+def test_wind_is_rescaled_only_without_weather_models(root):
+    def rescaled(**settings):
+        return any("random factor" in note for note in MeteoNet(str(root), split=SPLIT, **settings).notes())
+
+    assert rescaled(weather_models=[], minimum_samples=1)
+    assert not rescaled(weather_models=["arpege"], minimum_samples=1)
+    with pytest.raises(ExframeError, match="further inputs arpege"):
+        rescaled(weather_models=["arpege"], minimum_samples=1, rescale=0.1)
+
+
 def test_faulty_reports_are_left_out_and_counted(tmp_path):
     rows = [
         (7, date, f"{350 if n % 2 else 10},4,0.2,80,,280,") for n, date in enumerate(stamps("2016-01-01 00:06", 38))
