@@ -8,6 +8,8 @@ from typing import Any
 # A few float32 rounding steps, so that 0.1 equals 0.1 whichever precision either was stored in.
 TOLERANCE = 2.5e-7
 _TOLERANCE_AT_ZERO = 1e-30
+# A step such as 1.15078 is itself known to a few digits, so a value this share of a step from a report is that report.
+STEP_SLACK = 1e-3
 
 
 def operator(strict: bool) -> str:
@@ -34,6 +36,5 @@ def edge(threshold: Any, strict: bool = False, resolution: float = 0.0, origin: 
     if not resolution:
         return boundary(threshold, strict)
     steps = (boundary(threshold, strict) - origin) / resolution
-    # A step such as 1.15078 is itself known to a few digits, so a threshold this close to a report is that report.
-    steps = steps + (1e-3 if strict else -1e-3)
+    steps = steps + (STEP_SLACK if strict else -STEP_SLACK)
     return origin + (steps // 1 + 0.5) * resolution

@@ -187,7 +187,7 @@ class Stations(DataModule):
         pairs = self.recipe.pairs(record, plan, training)
         layout = {"relevance": self.recipe.relevance(pairs, plan)}
         found = Description(inputs, target, plan.lead_hours, plan.sites, events, partition, layout, plan.to_dict())
-        self._rescaling = Rescaling.fit(self.rescale, found, pairs, training.sum() * plan.grid.step / YEAR)
+        self._rescaling = Rescaling.fit(self.rescale, found, plan, pairs, training.sum() * plan.grid.step / YEAR)
         return found
 
     def select(self, part: str) -> Windows:

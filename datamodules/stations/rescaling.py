@@ -18,6 +18,7 @@ import torch
 from exframe.data.datamodule import Batch
 from exframe.data.description import Description
 from exframe.errors import ExframeError, some
+from exframe.events import STEP_SLACK
 
 from .channels import Channel, trim
 from .fitting import Pairs
@@ -52,18 +53,16 @@ class Rescaling:
     carried: np.ndarray
 
     @classmethod
-    def fit(cls, setting: float | str, description: Description, pairs: Pairs, years: float) -> Self | None:
+    def fit(cls, setting: float | str, description: Description, plan: Plan, pairs: Pairs, years: float) -> Self | None:
         """What the setting means for `years` of training data, or None if its samples stay as they are."""
         if not setting:
             return None
-        plan, name = Plan.from_dict(description.state), description.target.name
-        variables = _in_proportion(pairs, plan, name)
-        obstacle = ""
+        name, obstacle = description.target.name, ""
         if further := description.inputs.keys() - plan.inputs.keys():
             obstacle = f"the further inputs {some(sorted(further))} would not change with it"
         elif description.target.negatives:
             obstacle = f"'{name}' has negative values"
-        elif not variables:
+        elif not (variables := _in_proportion(pairs, plan, name)):
             obstacle = f"no input rises and falls with '{name}'"
         if setting == "auto":
             speeds = {channel.speed for channel in plan.channels}
@@ -125,8 +124,8 @@ class Rescaling:
         if not target.resolution:
             return values
         reports = target.origin + np.round((values - target.origin) / target.resolution) * target.resolution
-        # A step such as 1.15078 is known to a few digits only, so reports get the slack that events.edge gives them.
-        slack = (-1e-3 if self.description.events.strict else 1e-3) * target.resolution
+        # So that a report on a threshold counts as it does in events.edge.
+        slack = (-STEP_SLACK if self.description.events.strict else STEP_SLACK) * target.resolution
         return np.where(reports > 0, reports + slack, np.maximum(reports, 0))
 
 

@@ -5,13 +5,13 @@ import logging
 import numpy as np
 
 from exframe.errors import ExframeError
+from exframe.events import STEP_SLACK
 
 log = logging.getLogger(__name__)
 
 _SAMPLE = 200_000
-# The share of values that must lie on the steps, and how near: `exframe.events.edge` allows the same 0.001 step.
+# The share of values that must lie on the steps.
 _SHARE = 0.99
-_NEAR = 1e-3
 _FLOAT32 = 1.2e-7
 # With more steps than this across the data, rounding does not matter.
 _MOST_STEPS = 10_000
@@ -76,7 +76,7 @@ class _Reports:
                 return step, self.origin(step)
         return 0.0, 0.0
 
-    def share(self, step: float, origin: float, near: float = _NEAR) -> float:
+    def share(self, step: float, origin: float, near: float = STEP_SLACK) -> float:
         """The share of the values that lie on these steps."""
         if not self.weights.any():
             return 1.0
@@ -84,7 +84,7 @@ class _Reports:
 
     def origin(self, step: float) -> float:
         """The shortest number that the steps pass through: 0 if they do."""
-        slack = _NEAR / 10 * step + _FLOAT32 * abs(self.anchor)
+        slack = STEP_SLACK / 10 * step + _FLOAT32 * abs(self.anchor)
         rest = self.anchor % step
         if min(rest, step - rest) <= 10 * slack:
             return 0.0
@@ -110,7 +110,7 @@ class _Reports:
     def _shortest(self, step: float) -> float:
         """The step with the fewest digits that fits about as well."""
         misses = self._misses(step, self.anchor)
-        on = misses <= np.minimum(_NEAR * step + _FLOAT32 * self._size(), 0.05 * step)
+        on = misses <= np.minimum(STEP_SLACK * step + _FLOAT32 * self._size(), 0.05 * step)
         on &= np.abs(self.values - self.anchor) <= _MOST_STEPS * step
         allowed = 3 * misses[on].max() + _FLOAT32 * self._size()[on]
         rounded = (float(f"{step:.{digits}g}") for digits in range(1, 12))

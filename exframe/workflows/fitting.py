@@ -44,10 +44,7 @@ def fit(
         resume: Go on from the run's last checkpoint, if it has one. `out` alone is then enough.
     """
     if resume and out and not layers(config):
-        stored = runs.stored_config(Path(out))
-        lacking = {key: old for key, old in runs.former_defaults(stored).items() if key not in runs.essentials(stored)}
-        overrides = {**lacking, **(overrides or {})}
-        config = Path(out) / runs.CONFIG
+        config = [runs.former_defaults(runs.stored_config(Path(out))), Path(out) / runs.CONFIG]
     experiment = Experiment(config, overrides)
     device = distributed.launch(experiment.settings["trainer"])
     if out and not resume:
