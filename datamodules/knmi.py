@@ -15,7 +15,7 @@ from .stations import Stations
 from .stations.channels import variables_of
 from .stations.plan import Plan
 from .stations.record import Record
-from .stations.timing import HOUR, Grid
+from .stations.timeline import HOUR, Timeline
 
 
 class Column(NamedTuple):
@@ -116,7 +116,7 @@ class KNMI(Stations):
         beside = self.root / "stations.csv"
         return self.stations or (str(beside) if beside.exists() else None)
 
-    def load(self, files: list[Path], grid: Grid | int | None, trained: Plan | None = None) -> Record:
+    def load(self, files: list[Path], grid: Timeline | int | None, trained: Plan | None = None) -> Record:
         if trained and {column.name for column in VARIABLES.values()}.isdisjoint(tables.column_names(files[0])):
             return super().load(files, grid, trained)
         inputs = variables_of(trained.channels) if trained else self.inputs or VARIABLES
@@ -135,7 +135,7 @@ class KNMI(Stations):
                 seconds = rows["time"].to_numpy().astype("datetime64[s]").astype(np.int64)
                 series[str(station)] = seconds, rows[names].to_numpy(np.float32)
         sites = tables.read_sites(None if trained else self.positions(), pd.DataFrame({"station": list(series)}))
-        record = Record.from_series(series, names, sites, Grid(HOUR, 0))
+        record = Record.from_series(series, names, sites, Timeline(HOUR, 0))
         return dataclasses.replace(record, units={name: VARIABLES[name].units for name in names})
 
 

@@ -4,6 +4,7 @@ from .data.description import Description as Description
 from .data.description import Input as Input
 from .data.description import Sites as Sites
 from .data.description import Target as Target
+from .data.variable import Variable as Variable
 from .errors import ExframeError as ExframeError
 from .model.backbone import Backbone as Backbone
 from .model.distribution_head import DistributionHead as DistributionHead
@@ -13,10 +14,10 @@ from .model.head import Head as Head
 from .model.module import Forecaster as Forecaster
 from .studies.run import study as study
 from .verification.foreign import verify as verify
-from .workflows.comparing import compare as compare
-from .workflows.fitting import fit as fit
-from .workflows.inspecting import inspect as inspect
-from .workflows.listing import list as list
-from .workflows.predicting import predict as predict
-from .workflows.scoring import test as test
-from .workflows.sweeping import sweep as sweep
+from .workflows.compare import compare as compare
+from .workflows.fit import fit as fit
+from .workflows.inspect import inspect as inspect
+from .workflows.list import list as list
+from .workflows.predict import predict as predict
+from .workflows.sweep import sweep as sweep
+from .workflows.test import test as test

@@ -14,7 +14,7 @@ from torchmetrics.utilities import dim_zero_cat
 from exframe.verification.contingency import yes_no_score
 from exframe.verification.cutoffs import best_cutoffs
 from exframe.verification.probability import mean_scores
-from exframe.verification.ranking import Counts, auc, tally
+from exframe.verification.ranks import Counts, auc, tally
 
 __all__ = ["BestYesNoScore", "BrierScore", "BrierSkillScore", "CalibrationRatio", "ExactAUC", "LogScore", "YesNoScore"]
 

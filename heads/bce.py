@@ -11,7 +11,7 @@ from exframe.events import TOLERANCE, exceeds
 from exframe.model.forecast import Forecast
 from exframe.model.head import Head
 from exframe.model.projection import Projection
-from exframe.model.reports import event_edge, never_rising, short_of_certain
+from exframe.model.rounded import event_edge, never_rising, short_of_certain
 from exframe.model.spaces import Scaling
 
 # A sharp forecast loses several logits for each spread of the target that its threshold is higher.

@@ -13,7 +13,7 @@ from exframe.model import noise
 from exframe.model.ensemble import EnsembleForecast, ensemble_crps
 from exframe.model.head import Head
 from exframe.model.projection import Projection, full_precision, raw_positive
-from exframe.model.reports import weight_start
+from exframe.model.rounded import weight_start
 from exframe.model.spaces import SPACES, Scaling, Space, choice, refuse_negative
 
 # The head's own members are piecewise linear in normal noise between these points, and linear beyond.

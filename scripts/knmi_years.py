@@ -14,7 +14,7 @@ from make_knmi_table import cut
 import exframe
 from exframe.events import exceeds
 from exframe.model.checkpoint import Checkpoint
-from exframe.workflows.loading import reopen
+from exframe.workflows.trained import reopen
 
 FIRST_YEARS = (2011, 2013, 2016, 2019)
 TAIL = 0.005

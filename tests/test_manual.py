@@ -15,9 +15,10 @@ from station_tables import table
 import exframe
 from exframe.cli import main
 from exframe.config.experiment import Experiment
-from exframe.config.loading import parse, presets
-from exframe.config.merging import merge
-from exframe.workflows import scoring, sweeping
+from exframe.config.layers import merge
+from exframe.config.yaml_files import parse, presets
+from exframe.workflows import sweep as sweeping
+from exframe.workflows import test as scoring
 
 PAGES = [DOCS.parent / "README.md", *DOCS.rglob("*.md")]
 

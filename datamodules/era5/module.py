@@ -20,11 +20,11 @@ from exframe.sphere.regrid import METHODS, Regridder
 
 from .archive import Archive, sources
 from .climatology import Climatology
+from .cube_days import in_memory, prepared
 from .daily import DailyMeans
-from .fitting import channels_in, describe
 from .maps import to_maps
-from .preparing import in_memory, prepared
 from .samples import CubeSamples, Windows
+from .statistics import channels_in, describe
 from .variables import MASK, TABLE, standard_name
 
 log = logging.getLogger(__name__)

@@ -23,7 +23,7 @@ _DEEPEST = 3
 _LARGEST = 20e9
 
 
-class Archive:
+class Download:
     """The files of one zone under `root`."""
 
     def __init__(self, root: str, zone: str, cache: str | None) -> None:

@@ -14,8 +14,8 @@ from ..stations.extras import Extra
 from ..stations.gridded import GriddedForecasts
 from ..stations.plan import Plan
 from ..stations.record import Record
-from ..stations.timing import Grid
-from .archive import KINDS, Archive
+from ..stations.timeline import Timeline
+from .archive import KINDS, Download
 from .hourly import UNITS, read_hourly
 from .selection import CountedRecipe, WithinTheDay
 
@@ -107,14 +107,14 @@ class MeteoNet(Stations):
             num_workers=num_workers,
             rescale=rescale,
         )
-        self.archive, self.delay = Archive(str(root), self.zone, cache), delay
+        self.archive, self.delay = Download(str(root), self.zone, cache), delay
         minimum = _MINIMUM_SAMPLES[target] if minimum_samples is None else minimum_samples
         self.recipe = CountedRecipe(**vars(self.recipe), minimum_samples=minimum)
 
     def sources(self) -> list[Path]:
         return self.archive.stations()
 
-    def load(self, files: list[Path], grid: Grid | int | None, trained: Plan | None = None) -> Record:
+    def load(self, files: list[Path], grid: Timeline | int | None, trained: Plan | None = None) -> Record:
         # Files to forecast from are read once, so they leave nothing in the cache.
         with tempfile.TemporaryDirectory(prefix="exframe-", ignore_cleanup_errors=True) as folder:
             record = read_hourly(files, folder if trained else self.cache)
@@ -136,7 +136,7 @@ class MeteoNet(Stations):
 class _Model(GriddedForecasts):
     """AROME or ARPEGE, whose files are found in the archive."""
 
-    def __init__(self, name: str, variables: list[str], delay: float, archive: Archive) -> None:
+    def __init__(self, name: str, variables: list[str], delay: float, archive: Download) -> None:
         setting = {"files": archive.root, "variables": variables, "patch": _PATCH[name], "delay": delay}
         setting |= {"accumulated": ["tp"] * ("tp" in variables), "max_age": 23, "whole_runs": True}
         super().__init__(name, setting, archive.cache)

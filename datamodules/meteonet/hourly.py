@@ -14,8 +14,8 @@ from exframe.errors import ExframeError, some
 from exframe.geodesy import distance
 
 from ..stations.record import Record
-from ..stations.timing import HOUR, Grid
-from .reports import REPORTS, SUMS, Piece, sum_piece
+from ..stations.timeline import HOUR, Timeline
+from .observations import REPORTS, SUMS, Piece, sum_piece
 
 UNITS = {
     "wind_speed": "m/s",
@@ -87,7 +87,7 @@ def _build(draft: Draft, files: Sequence[Path]) -> dict[str, Any]:
     record = Record(
         values,
         hours[kept] * HOUR,
-        Grid(HOUR, 0),
+        Timeline(HOUR, 0),
         tuple(stations),
         tuple(UNITS),
         positions,

@@ -11,9 +11,9 @@ from exframe.data.description import Input
 from exframe.errors import ExframeError
 
 from ..stations.extras import Extra, Lookup, Query
-from ..stations.fitting import Recipe
+from ..stations.planner import Recipe
 from ..stations.record import Record
-from ..stations.timing import HOUR, lead_steps
+from ..stations.timeline import HOUR, lead_steps
 
 _DAY = 24 * HOUR
 _ARCHIVE_DAYS = 1096

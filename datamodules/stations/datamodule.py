@@ -19,15 +19,15 @@ from exframe.data.store import Store, cached
 from exframe.errors import ExframeError, some
 from exframe.files import find
 
-from . import messages
 from .channels import scale, variables_of
 from .extras import Extra
-from .fitting import Recipe
 from .gridded import GriddedForecasts
+from .notes import check_stations, check_values, check_variables, summarise
 from .plan import Plan
+from .planner import Recipe
 from .record import Record
-from .rescaling import Rescaling, check_setting
-from .timing import YEAR, Grid, as_time, parse_step, spell
+from .rescale import Rescaling, check_setting
+from .timeline import YEAR, Timeline, as_time, parse_step, spell
 from .windows import Places, Schedule, Windows
 
 # Raise it when a correction changes what is stored.
@@ -116,7 +116,7 @@ class Stations(DataModule):
         self.recipe = Recipe(self.target, leads, history, neighbours, directions, minimum_cases)
         self.rescale = check_setting(rescale)
         self._rescaling: Rescaling | None = None
-        self._stores: dict[Grid | None, Store] = {}
+        self._stores: dict[Timeline | None, Store] = {}
 
     def sources(self) -> list[Path]:
         """The files of observations."""
@@ -126,7 +126,7 @@ class Stations(DataModule):
         """The table of the stations' positions, if there is one."""
         return self.stations
 
-    def load(self, files: list[Path], grid: Grid | int | None, trained: Plan | None = None) -> Record:
+    def load(self, files: list[Path], grid: Timeline | int | None, trained: Plan | None = None) -> Record:
         """Read files onto `grid`. `trained` is given for files to forecast from, which may lack the target."""
         wanted = variables_of(trained.channels) if trained else self.inputs
         table = tables.read_table(
@@ -192,7 +192,7 @@ class Stations(DataModule):
 
     def select(self, part: str) -> Windows:
         plan, record = self._plan, self._record(self._plan.grid)
-        messages.check_variables(record, plan, "data.observations")
+        check_variables(record, plan, "data.observations")
         settings = {"record": self._stores[plan.grid].path.name, "channels": self.description.state["channels"]}
         scaled = cached("channels", settings, [], lambda: ({"scaled": scale(record, plan.channels)}, {}), self.cache)
         # A station that training did not see can be scored only where a threshold does not depend on the station.
@@ -218,8 +218,8 @@ class Stations(DataModule):
         record = self.load(tabular, plan.grid, plan)
         for warning in record.warnings:
             log.warning("%s", warning)
-        messages.check_variables(record, plan, some(tabular))
-        messages.check_values(record, plan)
+        check_variables(record, plan, some(tabular))
+        check_values(record, plan)
         reach = (plan.history - 1) * plan.grid.step
         seconds = record.seconds[record.seconds >= record.seconds[0] + reach]
         if not len(seconds):
@@ -237,7 +237,7 @@ class Stations(DataModule):
         windows = Windows(self.description, record, scaled, places, schedule, lookups, labelled=False)
         if not len(windows):
             raise ExframeError(f"No forecast can be made from {some(files)}: {some(windows.dropped)}.")
-        messages.check_stations(windows, plan)
+        check_stations(windows, plan)
         return windows
 
     def observed(self) -> tuple[Sequence[str], np.ndarray, np.ndarray]:
@@ -249,7 +249,7 @@ class Stations(DataModule):
 
     def notes(self) -> list[str]:
         record = self._record(self._plan.grid)
-        notes = [*messages.summarise(record, self._plan, self.target, self._inputs_of(record))]
+        notes = [*summarise(record, self._plan, self.target, self._inputs_of(record))]
         notes += [*record.notes, *record.warnings, *([self._rescaling.note] if self._rescaling else [])]
         for part in PARTS:
             windows = self._parts.get(part) or self.select(part)
@@ -272,14 +272,14 @@ class Stations(DataModule):
     def _inputs_of(self, record: Record) -> list[str]:
         return self.input_names(pd.DataFrame(columns=list(record.variables), dtype=float))
 
-    def _record(self, grid: Grid | None = None) -> Record:
+    def _record(self, grid: Timeline | None = None) -> Record:
         """The configured observations, on their own grid, or on `grid` if a checkpoint has another."""
         if grid not in self._stores:
             own = None if grid is None else self._record().grid
             self._stores[grid] = self._stores[None] if grid is not None and own == grid else self._prepare(grid)
         return Record.unpack(self._stores[grid], self._stores[grid].meta)
 
-    def _prepare(self, grid: Grid | None) -> Store:
+    def _prepare(self, grid: Timeline | None) -> Store:
         files, positions = self.sources(), self.positions()
         settings = {key: value for key, value in self.init_args.items() if key not in _AFTER_READING}
         read_now = []

@@ -8,7 +8,7 @@ import numpy as np
 
 from exframe.geodesy import EARTH_RADIUS, distance
 
-from .timing import HOUR, YEAR, as_time
+from .timeline import HOUR, YEAR, as_time
 
 OFFSETS = ("east", "north", "up")
 _POSITION = ("latitude", "longitude", "altitude")

@@ -10,7 +10,7 @@ from exframe.data.description import Input, Sites
 
 from .channels import Channel
 from .network import OFFSETS, Context
-from .timing import HOUR, Grid
+from .timeline import HOUR, Timeline
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Plan:
     into `stations`, or -1. `ranges` and `units` are the variables', and `extras` the states of further inputs.
     """
 
-    grid: Grid
+    grid: Timeline
     history: int
     leads: list[int]
     channels: list[Channel]
@@ -67,7 +67,7 @@ class Plan:
     def from_dict(cls, stored: dict[str, Any]) -> Self:
         """The inverse of `to_dict`."""
         parts = {
-            "grid": Grid(*stored["grid"]),
+            "grid": Timeline(*stored["grid"]),
             "channels": [Channel(**fields) for fields in stored["channels"]],
             "context": Context(**stored["context"]),
         }

@@ -10,7 +10,7 @@ import pandas as pd
 
 from exframe.errors import ExframeError, some, suggest
 
-from .timing import Grid, find_grid, spell, usual_gap
+from .timeline import Timeline, find_grid, spell, usual_gap
 
 POSITION = ("lat", "lon", "altitude")
 # A report counts for a time of the grid if it is less than this share of a step away: 10 minutes of an hour.
@@ -29,7 +29,7 @@ class Record:
 
     values: np.ndarray
     seconds: np.ndarray
-    grid: Grid
+    grid: Timeline
     stations: tuple[str, ...]
     variables: tuple[str, ...]
     positions: np.ndarray
@@ -43,14 +43,14 @@ class Record:
         series: Mapping[str, tuple[np.ndarray, np.ndarray]],
         variables: Sequence[str],
         sites: pd.DataFrame | None = None,
-        grid: Grid | int | None = None,
+        grid: Timeline | int | None = None,
     ) -> Self:
         """Gather each station's ascending seconds (n,) and values (n, variable).
 
         `sites` has the columns station, lat, lon and altitude. `grid` is found if it is None or only a step.
         """
         stations = tuple(sorted(series))
-        if not isinstance(grid, Grid):
+        if not isinstance(grid, Timeline):
             grid = find_grid([seconds for seconds, _ in series.values()], grid)
         kept = {name: _on_grid(series[name][0], grid) for name in stations}
         seconds = np.unique(np.concatenate([grid.snap(series[name][0][kept[name]]) for name in stations]))
@@ -80,7 +80,7 @@ class Record:
         table: pd.DataFrame,
         variables: Sequence[str],
         sites: pd.DataFrame | None = None,
-        grid: Grid | int | None = None,
+        grid: Timeline | int | None = None,
     ) -> Self:
         """The same from a table with the columns station and time."""
         seconds = table["time"].to_numpy().astype("datetime64[s]").astype(np.int64)
@@ -112,10 +112,10 @@ class Record:
     def unpack(cls, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]) -> Self:
         """The inverse of `pack`."""
         fields = {name: tuple(value) if isinstance(value, list) else value for name, value in metadata.items()}
-        return cls(**{**arrays, **fields, "grid": Grid(*metadata["grid"])})  # type: ignore[arg-type]
+        return cls(**{**arrays, **fields, "grid": Timeline(*metadata["grid"])})  # type: ignore[arg-type]
 
 
-def _on_grid(seconds: np.ndarray, grid: Grid) -> np.ndarray:
+def _on_grid(seconds: np.ndarray, grid: Timeline) -> np.ndarray:
     """The indices of the reports that count: for each time of the grid, the closest within the tolerance."""
     snapped = grid.snap(seconds)
     error = np.abs(seconds - snapped)
@@ -124,7 +124,7 @@ def _on_grid(seconds: np.ndarray, grid: Grid) -> np.ndarray:
     return order[np.unique(snapped[order], return_index=True)[1]]
 
 
-def _irregularities(times: Mapping[str, np.ndarray], kept: Mapping[str, np.ndarray], grid: Grid) -> tuple[str, ...]:
+def _irregularities(times: Mapping[str, np.ndarray], kept: Mapping[str, np.ndarray], grid: Timeline) -> tuple[str, ...]:
     found = []
     dropped = {name: len(times[name]) - len(kept[name]) for name in times if len(times[name]) > len(kept[name])}
     if dropped:

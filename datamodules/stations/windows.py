@@ -15,7 +15,7 @@ from .extras import Lookup, Query
 from .network import choose_neighbours
 from .plan import Plan, positions_of
 from .record import Record
-from .timing import as_time
+from .timeline import as_time
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from exframe.model.floored import Floored
 from exframe.model.law import Law
 from exframe.model.law_forecast import LawForecast
 from exframe.model.location_scale import Logistic, Normal
-from exframe.model.reports import reported_interval
+from exframe.model.rounded import reported_interval
 from exframe.model.spaces import SPACES, Scaling, choice, refuse_negative
 
 _LAWS = {"normal": Normal, "logistic": Logistic}

@@ -11,6 +11,6 @@ def main(arguments: Sequence[str]) -> None:
     given, overrides = flags.split(parser, arguments)
     configs = flags.configs(given, overrides)
 
-    from exframe.workflows.comparing import compare
+    from exframe.workflows.compare import compare
 
     compare(configs, given.out, overrides=overrides)

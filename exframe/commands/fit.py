@@ -12,6 +12,6 @@ def main(arguments: Sequence[str]) -> None:
     given, overrides = flags.split(parser, arguments)
     configs = [] if given.resume and given.out and not given.config else flags.configs(given, overrides)
 
-    from exframe.workflows.fitting import fit
+    from exframe.workflows.fit import fit
 
     fit(configs, given.out, overrides=overrides, resume=given.resume)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from exframe.commands.parser import Parser, parser_for
-from exframe.config.loading import parse
+from exframe.config.yaml_files import parse
 from exframe.errors import ExframeError
 
 _OVERRIDES = "Any setting can be a flag: --trainer.max_epochs 5, --model.head BCEHead, --data.leads '[1, 6]', --wandb."
@@ -71,7 +71,7 @@ def _value(text: str, flag: str) -> Any:
 def _show_help(flag: str, name: str) -> None:
     from exframe import plugins
     from exframe.config.experiment import parser
-    from exframe.config.merging import PLUGINS
+    from exframe.config.layers import PLUGINS
 
     if flag == "--help-all":
         parser().parse_args(["--help"])

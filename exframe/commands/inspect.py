@@ -13,6 +13,6 @@ def main(arguments: Sequence[str]) -> None:
 
     from rich.console import Console
 
-    from exframe.workflows.inspecting import inspect
+    from exframe.workflows.inspect import inspect
 
     Console().print(inspect(configs, overrides=overrides).render(given.all_stations))

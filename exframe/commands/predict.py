@@ -15,6 +15,6 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--score", default="f2", help="the score whose cut-off gives the warning (default: f2)")
     given, overrides = flags.split(parser, arguments)
 
-    from exframe.workflows.predicting import predict
+    from exframe.workflows.predict import predict
 
     predict(**vars(given), overrides=overrides)

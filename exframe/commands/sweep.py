@@ -14,6 +14,6 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("-c", "--config", action="append", default=[], help="instead of the config that it names")
     given, overrides = flags.split(parser, arguments)
 
-    from exframe.workflows.sweeping import sweep
+    from exframe.workflows.sweep import sweep
 
     sweep(**vars(given), overrides=overrides)

@@ -11,6 +11,6 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--out", metavar="DIR", help="where scores.csv and report.html go; by default the run folder")
     given, overrides = flags.split(parser, arguments)
 
-    from exframe.workflows.scoring import test
+    from exframe.workflows.test import test
 
     test(given.run, given.out, overrides=overrides, allow=given.allow)

@@ -8,7 +8,7 @@ from logging.handlers import BufferingHandler
 from typing import Any
 
 from exframe.commands.parser import Parser, parser_for
-from exframe.config.loading import parse
+from exframe.config.yaml_files import parse
 from exframe.errors import ExframeError
 
 _EPILOG = """--columns.OURS THEIRS renames a column, variable or dimension, as in --columns.time run.

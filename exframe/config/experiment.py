@@ -22,7 +22,7 @@ from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from exframe import distributed, plugins
-from exframe.config.merging import PLUGINS, Config, interpolate, merge
+from exframe.config.layers import PLUGINS, Config, interpolate, merge
 from exframe.config.sections import Comparison, Scoring, Tracking
 from exframe.config.signatures import check_arguments, check_plugin, entry
 from exframe.data.datamodule import DataModule

@@ -8,9 +8,11 @@ import numpy as np
 
 from exframe.data.split import Partition
 from exframe.data.thresholds import Events
+from exframe.data.variable import Variable
 from exframe.errors import ExframeError
 
 _LEVELS = (np.arange(1000) + 0.5) / 1000
+_UNDECIDED = Variable("")
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Target:
     Reports are `origin + k * resolution`; a resolution of 0 means that they are not rounded.
     `quantiles` are 1000 observed values, evenly spaced in probability, that stand in for the training sample.
     `wet_quantiles` are the same for the values above 0, and empty if there are none.
+    `variable` says what it is. If it is not given, it is decided from the name, the units and the quantiles.
     """
 
     name: str
@@ -51,9 +54,25 @@ class Target:
     maximum: float
     quantiles: np.ndarray
     wet_quantiles: np.ndarray
+    variable: Variable = _UNDECIDED
+
+    def __post_init__(self) -> None:
+        variable = Variable.from_dict(self.variable) if isinstance(self.variable, dict) else self.variable
+        if not variable.name:
+            values = np.concatenate([self.quantiles, [self.minimum, self.maximum]])
+            variable = Variable.decide(self.name, self.units, values=values)
+        object.__setattr__(self, "variable", variable)
 
     @classmethod
-    def of(cls, values: np.ndarray, name: str, units: str = "", resolution: float = 0.0, origin: float = 0.0) -> Self:
+    def of(
+        cls,
+        values: np.ndarray,
+        name: str,
+        units: str = "",
+        resolution: float = 0.0,
+        origin: float = 0.0,
+        variable: Variable | None = None,
+    ) -> Self:
         """Summarise training values of any shape, with NaN for missing ones."""
         values = np.sort(values[np.isfinite(values)])
         if not len(values):
@@ -72,6 +91,7 @@ class Target:
             maximum=float(values[-1]),
             quantiles=_evenly(values),
             wet_quantiles=_evenly(wet),
+            variable=variable.seen(values) if variable else _UNDECIDED,
         )
 
 

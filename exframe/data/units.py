@@ -1,5 +1,6 @@
-"""The units of weather variables: their spellings, and the `units` setting that labels or converts them."""
+"""The units of weather variables: their spellings, converting between them, and the `units` setting."""
 
+import functools
 import re
 from dataclasses import dataclass
 
@@ -10,49 +11,91 @@ from exframe.errors import ExframeError
 
 @dataclass(frozen=True)
 class Unit:
-    """A value `x` in this unit is `scale * x + offset` in the SI unit of its `kind`."""
+    """A value `x` in this unit is `scale * x + offset` in the SI unit of its `kind`.
+
+    Water counts as a depth: a kilogram on a square metre is a length, and a rate of rain a speed.
+    """
 
     kind: str
     scale: float
     offset: float = 0.0
 
 
+# What services write, which UDUNITS would refuse or misread: to it, C is a coulomb and mb a millibarn.
 _SPELLINGS = {
-    "m/s ms-1 mps meterspersecond metrespersecond": Unit("speed", 1),
+    "m/s ms-1 mps m/sec meterspersecond metrespersecond": Unit("speed", 1),
     "cm/s cms-1": Unit("speed", 0.01),
     "km/h kmh kmh-1 kph km/hr": Unit("speed", 1 / 3.6),
     "kt kts kn knot knots": Unit("speed", 1852 / 3600),
-    "mph mi/h": Unit("speed", 0.44704),
-    "k kelvin degk": Unit("temperature", 1),
+    "mph mi/h mp/h": Unit("speed", 0.44704),
+    "k kelvin degk degkelvin": Unit("temperature", 1),
     "c degc celsius degcelsius": Unit("temperature", 1, 273.15),
     "f degf fahrenheit degfahrenheit": Unit("temperature", 5 / 9, 459.67 * 5 / 9),
-    "m meter meters metre metres": Unit("length", 1),
+    "m meter meters metre metres mofwaterequivalent": Unit("length", 1),
     "cm": Unit("length", 0.01),
     "mm kgm-2 kg/m2 l/m2": Unit("length", 0.001),
     "in inch inches": Unit("length", 0.0254),
     "ft feet": Unit("length", 0.3048),
     "km": Unit("length", 1000),
     "pa": Unit("pressure", 1),
-    "hpa mb mbar millibar": Unit("pressure", 100),
+    "hpa mb mbar millibar millibars": Unit("pressure", 100),
     "kpa": Unit("pressure", 1000),
     "inhg": Unit("pressure", 3386.389),
     "% percent": Unit("share", 0.01),
-    "fraction": Unit("share", 1),
+    "fraction (0-1) 0-1 proportion": Unit("share", 1),
 }
 _UNITS = {spelling: unit for spellings, unit in _SPELLINGS.items() for spelling in spellings.split()}
+_BASES = {
+    "m": Unit("length", 1),
+    "kg m-2": Unit("length", 0.001),
+    "m s-1": Unit("speed", 1),
+    "kg m-2 s-1": Unit("speed", 0.001),
+    "Pa": Unit("pressure", 1),
+}
 
 
+@functools.cache
 def parse_unit(text: str) -> Unit | None:
-    """A unit such as `m s-1`, `°C` or `0.1 mm`, or None if it is not known here."""
-    factor, name = re.fullmatch(r"\s*(\d+\.?\d*(?:e-?\d+)?\s)?(.*)", text, re.S).groups()  # type: ignore[union-attr]
-    name = re.sub(r"degrees?|°", "deg", re.sub(r"[\s_*^]", "", name.lower()))
-    unit = _UNITS.get(name)
+    """A unit such as `m s-1`, `°C`, `0.1 mm` or `kg m-2 s-1`, or None if it is not known here."""
+    factor, written = re.fullmatch(r"\s*(\d+\.?\d*(?:e-?\d+)?\s)?(.*)", text, re.S).groups()  # type: ignore[union-attr]
+    name = re.sub(r"degrees?|[°º]", "deg", re.sub(r"[\s_*^]", "", written.lower()).replace("²", "2"))
+    unit = _UNITS.get(name) or _compound(written)
     return unit and Unit(unit.kind, unit.scale * float(factor or 1), unit.offset)
 
 
 def same_unit(first: str, second: str) -> bool:
     """Whether two texts name one unit."""
-    return (parse_unit(first) or first.strip().lower()) == (parse_unit(second) or second.strip().lower())
+    one, other = parse_unit(first), parse_unit(second)
+    if one and other:
+        return one.kind == other.kind and np.allclose((one.scale, one.offset), (other.scale, other.offset), 1e-9, 0)
+    return re.sub(r"[\s*^]", "", first.lower()) == re.sub(r"[\s*^]", "", second.lower())
+
+
+def change(values: np.ndarray, old: Unit, new: Unit) -> np.ndarray:
+    """Values in another unit of the same kind, in double precision. 273.15 K is exactly 0 °C in any precision."""
+    values = np.asarray(values)
+    factor = old.scale / new.scale
+    changed = values.astype(np.float64) * factor + (old.offset - new.offset) / new.scale
+    return snap(changed, uncertainty(values) * factor + 4 * np.spacing(abs(old.offset - new.offset) / new.scale))
+
+
+def uncertainty(values: np.ndarray) -> np.ndarray:
+    """How far storing may have moved each value. Doubles that hold a single's digits count as singles."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = np.abs(values).astype(np.float32)
+        was_single = values.dtype.kind == "f" and (single == np.abs(values))
+        return np.where(was_single, np.spacing(single) * 0.501, 4 * np.spacing(np.abs(values).astype(np.float64)))
+
+
+def snap(values: np.ndarray, error: np.ndarray | float) -> np.ndarray:
+    """Move each value onto a short decimal, if one lies within its `error`.
+
+    Arithmetic on stored numbers then neither breaks a tie with a threshold nor makes one that the file rules out.
+    """
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        scale = 10.0 ** np.clip(np.floor(-np.log10(2 * np.asarray(error, dtype=np.float64))), 0, 15)
+        rounded = np.round(values * scale) / scale
+        return np.where(np.abs(rounded - values) <= error, rounded + 0.0, values)
 
 
 def convert(values: np.ndarray, setting: str, stated: str, name: str) -> tuple[np.ndarray, str]:
@@ -76,5 +119,21 @@ def convert(values: np.ndarray, setting: str, stated: str, name: str) -> tuple[n
             f"units: cannot convert {name} by '{setting}'. Give two units of one kind, as in 'mph -> m/s', "
             "'degF -> degC', 'inch -> mm' or '0.1 hPa -> hPa'."
         )
-    # Rounding takes off the last bits, so that 32 degF is 0 degC and not a little more.
-    return np.round(values * (old.scale / new.scale) + (old.offset - new.offset) / new.scale, 12), goal
+    return change(values, old, new), goal
+
+
+def _compound(text: str) -> Unit | None:
+    """By UDUNITS, for anything written with a product, a power or a quotient, or spelt out."""
+    if len(text) > 60 or not re.search(r"[a-z].*(/|-\d| per )|met(er|re)|pascal", text, re.I):
+        return None
+    import cf_units
+
+    # 'mm/3h' is an amount in three hours, which UDUNITS reads as a third of a millimetre times an hour.
+    text = re.sub(r"/\s*(\d+)\s*([a-z]+)$", r"/(\1 \2)", text.strip().replace("**", ""))
+    try:
+        with cf_units.suppress_errors():
+            unit = cf_units.Unit(text)
+            base = next(base for base in _BASES if unit.is_convertible(base))
+            return Unit(_BASES[base].kind, _BASES[base].scale * float(unit.convert(1.0, base)))
+    except (ValueError, StopIteration):
+        return None

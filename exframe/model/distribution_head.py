@@ -17,7 +17,7 @@ from exframe.model.head import Head
 from exframe.model.law import Law, precise
 from exframe.model.law_forecast import LawForecast
 from exframe.model.projection import Projection, full_precision
-from exframe.model.reports import reported_interval, weight_start
+from exframe.model.rounded import reported_interval, weight_start
 from exframe.model.spaces import SPACES, Scaling, Space, choice, refuse_negative, stretch
 
 Loss = Literal["nll", "crps", "twcrps"]

@@ -11,7 +11,7 @@ from exframe.events import boundary
 from exframe.model.forecast import DistributionalForecast
 from exframe.model.inversion import has_values
 from exframe.model.law import precise
-from exframe.model.reports import event_edge, reported_interval
+from exframe.model.rounded import event_edge, reported_interval
 from exframe.model.spaces import in_domain, to_space
 
 # Members ranked in one pass, so that the work arrays stay in the processor's cache.

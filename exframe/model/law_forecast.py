@@ -11,7 +11,7 @@ from exframe.model import quadrature
 from exframe.model.floored import Floored
 from exframe.model.forecast import DistributionalForecast
 from exframe.model.law import Law, precise
-from exframe.model.reports import event_edge, never_rising, reported_interval, short_of_certain
+from exframe.model.rounded import event_edge, never_rising, reported_interval, short_of_certain
 from exframe.model.spaces import SPACES, Scaling, choice, in_domain, stretch, to_space
 
 # Values in one pass, so that the quadratures' work arrays stay in the processor's cache.

@@ -11,7 +11,7 @@ from matplotlib.ticker import NullLocator
 from exframe.report import style
 from exframe.report.view import View
 from exframe.verification.contingency import false_discovery_rate, hit_rate, ratio
-from exframe.verification.ranking import Counts, recalibrated, tally
+from exframe.verification.ranks import Counts, recalibrated, tally
 from exframe.verification.rows import select
 
 _POINTS = 200

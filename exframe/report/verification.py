@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from exframe.report import diagrams, places, power_mean, skill
+from exframe.report.curves import training_curves
 from exframe.report.page import Page
-from exframe.report.training import training_curves
 from exframe.report.view import View
 from exframe.verification.evaluation import Evaluation
 from exframe.verification.notes import listed

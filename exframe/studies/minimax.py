@@ -31,7 +31,7 @@ _RECIPE = Recipe(batch_size=1024, learning_rate=3e-3, patience=15)
 
 
 @dataclass(frozen=True)
-class Plan:
+class MinimaxDesign:
     """`choices` say how k and the bandwidth are set: on n / 4 validation cases, or by the corollaries."""
 
     dimensions: tuple[int, ...] = (1, 2, 4)
@@ -42,7 +42,8 @@ class Plan:
     seed: int = 0
 
 
-QUICK = Plan(sizes=(128, 512, 2048), replicates=3)
+FULL = MinimaxDesign()
+QUICK = MinimaxDesign(sizes=(128, 512, 2048), replicates=3)
 
 
 class ParetoHead(DistributionHead):
@@ -54,7 +55,7 @@ class ParetoHead(DistributionHead):
         return importlib.import_module("exframe.heads").GPD(positive(raw[..., 0]), between(raw[..., 1], 0, 0.6))
 
 
-def run(plan: Plan, out: Path) -> pd.DataFrame:
+def run(plan: MinimaxDesign, out: Path) -> pd.DataFrame:
     """A row for each d, n, model and choice, with the mean excess risk, its bound and the fitted slope."""
     tasks = {f"d-{d}-n-{n}": functools.partial(_task, plan, d, n) for d in plan.dimensions for n in plan.sizes}
     table = folder.complete(out, {"study": "minimax", **dataclasses.asdict(plan)}, tasks)
@@ -73,7 +74,7 @@ def expected_crps(forecast: EnsembleForecast, shape: np.ndarray, scale: np.ndarr
     return against_zero - scale / (1 - shape) + 2 * np.bincount(case, beyond) / weights.sum(axis=1)
 
 
-def _task(plan: Plan, d: int, n: int) -> list[dict[str, Any]]:
+def _task(plan: MinimaxDesign, d: int, n: int) -> list[dict[str, Any]]:
     toy = plugins.resolve("datamodule", "GPDToy")
     settings = {"dimension": d, "train_cases": n, "test_cases": plan.test_cases, "seed": plan.seed}
     data = [toy(**settings, replicate=index) for index in range(plan.replicates)]

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from exframe.report import style
 from exframe.report.page import Page
-from exframe.studies.minimax import Plan
+from exframe.studies.minimax import MinimaxDesign
 
 _MODELS = ("analogs", "kernel", "network")
 _RATE: dict[str, Any] = {"color": "black", "linestyle": "-.", "linewidth": 1}
@@ -27,7 +27,7 @@ def findings(table: pd.DataFrame) -> list[str]:
     return sentences
 
 
-def write_report(path: Path, table: pd.DataFrame, plan: Plan) -> None:
+def write_report(path: Path, table: pd.DataFrame, plan: MinimaxDesign) -> None:
     """The page, with its figure beside it."""
     page = Page("How fast the CRPS converges: the bounds of Pic et al.")
     page.verdict("\n".join([f"Simulated data: means over {plan.replicates} training sets.", *findings(table)]))

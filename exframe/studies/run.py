@@ -48,7 +48,7 @@ def study(
     folder = Path(out or Path("runs", "-".join(["study", *(str(label) for label in labels if label)])))
 
     experiment, report = (importlib.import_module(f"exframe.studies.{name}{end}") for end in ("", "_report"))
-    plan = dataclasses.replace(experiment.QUICK if quick else experiment.Plan(), **changes)
+    plan = dataclasses.replace(experiment.QUICK if quick else experiment.FULL, **changes)
     # The baselines say what they chose at each of their hundreds of fits.
     baselines = logging.getLogger("exframe.baselines")
     level = baselines.level

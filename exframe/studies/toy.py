@@ -21,7 +21,7 @@ METHODS = ("direct", "distributional")
 
 
 @dataclass(frozen=True)
-class Plan:
+class ToyDesign:
     """The paper's experiment. `train_cases` includes the tenth that validates."""
 
     rho2: tuple[float, ...] = (1.0, 10.0)
@@ -33,10 +33,11 @@ class Plan:
     seed: int = 0
 
 
-QUICK = Plan(rates=(0.001, 0.01, 0.3), replicates=3)
+FULL = ToyDesign()
+QUICK = ToyDesign(rates=(0.001, 0.01, 0.3), replicates=3)
 
 
-def run(plan: Plan, out: Path) -> pd.DataFrame:
+def run(plan: ToyDesign, out: Path) -> pd.DataFrame:
     """A row for each rho2, p and method, and for the true probability, with the theory's values beside them."""
     tasks: dict[str, folder.Task] = {}
     for rho2 in plan.rho2:
@@ -67,7 +68,7 @@ def best(p: Any, rho2: float) -> dict[str, np.ndarray]:
     return {name: score(p, rho2) for name, score in scores.items()}
 
 
-def _task(plan: Plan, method: str, rho2: float, rates: tuple[float, ...]) -> list[dict[str, Any]]:
+def _task(plan: ToyDesign, method: str, rho2: float, rates: tuple[float, ...]) -> list[dict[str, Any]]:
     toy = plugins.resolve("datamodule", "HarmonicToy")
     thresholds = toy_theory.threshold(rates)
     settings = {"rho2": rho2, "train_cases": plan.train_cases, "test_cases": plan.test_cases, "seed": plan.seed}

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from exframe.report import style
 from exframe.report.page import Page
-from exframe.studies.toy import METHODS, Plan, best, curves
+from exframe.studies.toy import METHODS, ToyDesign, best, curves
 
 _BEST: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.2}
 _TRUTH: dict[str, Any] = {"color": "black", "marker": "x", "linestyle": "", "markersize": 5}
@@ -40,7 +40,7 @@ def findings(table: pd.DataFrame) -> list[str]:
     return sentences
 
 
-def write_report(path: Path, table: pd.DataFrame, plan: Plan) -> None:
+def write_report(path: Path, table: pd.DataFrame, plan: ToyDesign) -> None:
     """The page, with its figures beside it."""
     page = Page("Direct or distributional? The toy model of Baggio and Muzy")
     headline = f"Simulated data: means over {plan.replicates} training sets of {plan.train_cases:,} cases."
@@ -76,17 +76,19 @@ def write_report(path: Path, table: pd.DataFrame, plan: Plan) -> None:
     page.write(path)
 
 
-def _methods(table: pd.DataFrame, plan: Plan, rho2: float) -> Iterator[tuple[int, pd.DataFrame, dict[str, np.ndarray]]]:
+def _methods(
+    table: pd.DataFrame, plan: ToyDesign, rho2: float
+) -> Iterator[tuple[int, pd.DataFrame, dict[str, np.ndarray]]]:
     for index, method in enumerate(METHODS):
         rows = table[(table.rho2 == rho2) & (table.model == method)]
         yield index, rows, curves(method, _rates(plan), rho2, plan.train_cases, rows.fitted_constant.iloc[0])
 
 
-def _rates(plan: Plan) -> np.ndarray:
+def _rates(plan: ToyDesign) -> np.ndarray:
     return np.geomspace(min(plan.rates), max(plan.rates), 30)
 
 
-def _errors(table: pd.DataFrame, plan: Plan) -> Figure:
+def _errors(table: pd.DataFrame, plan: ToyDesign) -> Figure:
     figure, axes = style.panels(2 * len(plan.rho2), 2, (4.0, 2.8), sharey="row")
     kinds: dict[str, dict[str, Any]] = {
         "error": {"marker": "o"},
@@ -108,7 +110,7 @@ def _errors(table: pd.DataFrame, plan: Plan) -> Figure:
     return figure
 
 
-def _scores(table: pd.DataFrame, plan: Plan) -> Figure:
+def _scores(table: pd.DataFrame, plan: ToyDesign) -> Figure:
     figure, axes = style.panels(4 * len(plan.rho2), 4, (2.8, 2.7))
     p = _rates(plan)
     for row, rho2 in enumerate(plan.rho2):

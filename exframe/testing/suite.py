@@ -8,7 +8,7 @@ import torch
 
 from exframe.errors import ExframeError
 from exframe.model.head import Head
-from exframe.testing import forecasts, training
+from exframe.testing import fit_checks, forecasts
 from exframe.testing.climates import CLIMATES
 from exframe.testing.trial import Trial
 
@@ -17,13 +17,13 @@ _ON_EVERY_CLIMATE = (
     forecasts.survival_never_rises,
     forecasts.quantiles_invert_the_cdf,
     forecasts.crps_agrees_with_quadrature,
-    training.gradients_are_finite,
+    fit_checks.gradients_are_finite,
 )
 _ONCE = (
-    training.known_parameters_are_recovered,
-    training.checkpoint_changes_nothing,
-    training.works_in_mixed_precision,
-    training.makes_no_tensor_on_a_fixed_device,
+    fit_checks.known_parameters_are_recovered,
+    fit_checks.checkpoint_changes_nothing,
+    fit_checks.works_in_mixed_precision,
+    fit_checks.makes_no_tensor_on_a_fixed_device,
 )
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from exframe.errors import ExframeError
 from exframe.verification.cases import outcomes, weights
 from exframe.verification.contingency import BETAS, COST_LOSS, DESCRIPTIVE, tuned_scores, yes_no_score
-from exframe.verification.ranking import Counts, isotonic_blocks, tally
+from exframe.verification.ranks import Counts, isotonic_blocks, tally
 
 if TYPE_CHECKING:
     import xarray as xr

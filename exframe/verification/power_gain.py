@@ -11,7 +11,7 @@ import xarray as xr
 from exframe.verification.bootstrap import Bootstrap, Days, days_of
 from exframe.verification.cases import Forecasts, column, event_names, labels, outcomes, site_indices, times, weights
 from exframe.verification.power_mean import PowerMean
-from exframe.verification.ranking import auc, place, placements
+from exframe.verification.ranks import auc, place, placements
 from exframe.verification.rows import event_keys
 from exframe.verification.samples import common, reader
 

@@ -16,7 +16,7 @@ from scipy import special
 from exframe.errors import ExframeError
 from exframe.verification.cases import column, labels, outcomes, weights
 from exframe.verification.distribution import member_mean
-from exframe.verification.ranking import auc, tally
+from exframe.verification.ranks import auc, tally
 
 EXPONENTS = 2 ** np.linspace(0, 10, 41)
 _TUNING_VALUES = 5_000_000

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from exframe.verification.contingency import DESCRIPTIVE, WARNING_SCORE, ratio, yes_no_score
-from exframe.verification.ranking import Counts, place, placements, present, recalibrated
+from exframe.verification.ranks import Counts, place, placements, present, recalibrated
 
 Sums = dict[str, np.ndarray]
 # Temporaries of this many pairs stay in the cache.

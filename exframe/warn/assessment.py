@@ -10,8 +10,8 @@ import pandas as pd
 from exframe.verification import contingency
 from exframe.verification.bootstrap import FEWEST_BLOCKS, FEWEST_DAYS, Bootstrap, block_length
 from exframe.verification.cutoffs import best_cutoffs
-from exframe.verification.ranking import Counts
-from exframe.warn.counting import Setting
+from exframe.verification.ranks import Counts
+from exframe.warn.counts import Setting
 from exframe.warn.tally import Tally
 
 FOLDS = 10

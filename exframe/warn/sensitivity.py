@@ -9,7 +9,7 @@ import pandas as pd
 
 from exframe.errors import ExframeError, suggest
 from exframe.warn.assessment import Assessor
-from exframe.warn.counting import Setting
+from exframe.warn.counts import Setting
 from exframe.warn.neighbourhood import checked_radius
 from exframe.warn.sources import Field, describe_time
 

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 
 from exframe.errors import ExframeError
-from exframe.verification.ranking import Counts
+from exframe.verification.ranks import Counts
 
 # Cut-offs have six decimals. Dressed probabilities are nearly all distinct, so more would mean keeping every pair.
 STEPS = 1_000_000

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from exframe import plugins
-from exframe.config.loading import read_config
-from exframe.config.merging import PLUGINS, Config, interpolate, layers
+from exframe.config.layers import PLUGINS, Config, interpolate, layers
 from exframe.config.signatures import parameters
+from exframe.config.yaml_files import read_config
 from exframe.errors import ExframeError
 from exframe.files import write_text
 

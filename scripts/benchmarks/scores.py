@@ -13,7 +13,7 @@ from exframe.verification.contingency import tuned_scores
 from exframe.verification.cutoffs import best_cutoffs
 from exframe.verification.evaluation import evaluate
 from exframe.verification.probability import brier, log_score
-from exframe.verification.ranking import auc, tally
+from exframe.verification.ranks import auc, tally
 
 PAIRS = 5_000_000
 

@@ -5,8 +5,8 @@ import yaml
 from exframe import ExframeError
 from exframe.cli import main
 from exframe.config.experiment import Experiment
-from exframe.config.loading import parse, read_config
-from exframe.config.merging import interpolate
+from exframe.config.layers import interpolate
+from exframe.config.yaml_files import parse, read_config
 from exframe.heads import NormalHead
 
 TEXT = """# Böen

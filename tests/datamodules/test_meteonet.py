@@ -11,7 +11,7 @@ import exframe
 from exframe.backbones import StationHybrid
 from exframe.datamodules import MeteoNet
 from exframe.datamodules.meteonet import hourly
-from exframe.datamodules.meteonet.archive import Archive
+from exframe.datamodules.meteonet.archive import Download
 from exframe.errors import ExframeError
 
 HEADER = "number_sta,lat,lon,height_sta,date,dd,ff,precip,hu,td,t,psl"
@@ -190,7 +190,7 @@ def test_downloads_are_read_without_unpacking(root, tmp_path):
         pack(f"{outer}.tar.gz", [pack(inner, root.rglob(members))])
         (tmp_path / inner).unlink()
     shutil.copy(next(root.rglob("SE2017.csv")), tmp_path)
-    packed, loose = Archive(str(tmp_path), "SE", None), Archive(str(root), "SE", None)
+    packed, loose = Download(str(tmp_path), "SE", None), Download(str(root), "SE", None)
     found = packed.stations() + packed.forecasts("arome", ["10m"])
     expected = loose.stations() + loose.forecasts("arome", ["10m"])[:3]
     assert [path.read_bytes() for path in found] == [path.read_bytes() for path in expected]

@@ -11,7 +11,7 @@ from exframe.model.ensemble import EnsembleForecast
 from exframe.model.forecast import DistributionalForecast
 from exframe.model.law_forecast import LawForecast
 from exframe.model.location_scale import Normal
-from exframe.model.pooling import pool
+from exframe.model.pool import pool
 from exframe.model.spaces import Scaling
 
 

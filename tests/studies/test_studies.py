@@ -68,7 +68,7 @@ def test_the_expected_crps_of_members_equals_a_mean_over_quantiles():
 
 
 def test_the_toy_study_ranks_the_methods_and_resumes(tmp_path, monkeypatch):
-    plan = toy.Plan((1.0,), (0.003, 0.3), 2, 4096, 4096, Recipe(1024, 1e-2, 3))
+    plan = toy.ToyDesign((1.0,), (0.003, 0.3), 2, 4096, 4096, Recipe(1024, 1e-2, 3))
     monkeypatch.setattr(toy, "QUICK", plan)
     assert main(["study", "toy", "--quick", "--out", str(tmp_path)]) == 0
     table = pd.read_csv(tmp_path / "results.csv")
@@ -88,7 +88,7 @@ def test_the_toy_study_ranks_the_methods_and_resumes(tmp_path, monkeypatch):
 
 
 def test_the_minimax_study_stays_under_the_bounds(tmp_path, monkeypatch):
-    monkeypatch.setattr(minimax, "QUICK", minimax.Plan((2,), (32, 512), replicates=2, test_cases=64))
+    monkeypatch.setattr(minimax, "QUICK", minimax.MinimaxDesign((2,), (32, 512), replicates=2, test_cases=64))
     table = exframe.study("minimax", tmp_path, quick=True)
     bounded = table[table.model != "network"]
     assert len(bounded) == 8

@@ -6,7 +6,7 @@ from sklearn.metrics import roc_auc_score
 from exframe.errors import ExframeError
 from exframe.verification.contingency import tuned_scores, yes_no_score
 from exframe.verification.cutoffs import best_cutoff, best_cutoffs
-from exframe.verification.ranking import Counts, auc, recalibrated, tally
+from exframe.verification.ranks import Counts, auc, recalibrated, tally
 
 NAMES = tuned_scores(betas=[0.5, 1], cost_loss=[0.02, 0.3, 0.9])
 

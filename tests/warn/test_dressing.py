@@ -6,7 +6,7 @@ from scipy import optimize, stats
 from exframe.errors import ExframeError
 from exframe.events import exceeds
 from exframe.warn import optimal_quantile, probability
-from exframe.warn.dressing import on_the_same_side
+from exframe.warn.kernel import on_the_same_side
 
 
 def survival(members, value, dressing):

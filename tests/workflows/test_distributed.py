@@ -18,7 +18,7 @@ from simulators import era5, knmi
 
 import exframe
 from exframe.config.experiment import Experiment
-from exframe.workflows import scoring
+from exframe.workflows import test as scoring
 
 TESTS = Path(synthetic.__file__).parent
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}

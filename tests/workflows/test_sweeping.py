@@ -11,7 +11,7 @@ import exframe
 from exframe import ExframeError
 from exframe.config.search_space import Parameter, grid, read_parameters
 from exframe.model.checkpoint import Checkpoint
-from exframe.workflows import sweeping
+from exframe.workflows import sweep as sweeping
 
 
 def sweep_file(folder, **spec):

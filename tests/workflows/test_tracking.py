@@ -12,11 +12,11 @@ from wandb import wandb_agent
 
 import exframe
 from exframe.cli import main
-from exframe.config.loading import presets, read_config
 from exframe.config.search_space import read_parameters
 from exframe.config.sections import Tracking
+from exframe.config.yaml_files import presets, read_config
 from exframe.model.checkpoint import Checkpoint
-from exframe.workflows.tracking import Tracker
+from exframe.workflows.tracker import Tracker
 
 
 @pytest.fixture(autouse=True)
@@ -52,7 +52,7 @@ def test_a_failure_of_wandb_costs_nothing(run, monkeypatch, caplog, stage):
 
     calls = dict.fromkeys(["log", "log_artifact", "finish"], lambda *args, **options: None) | {stage: fail}
     monkeypatch.setattr(wandb, "init", fail if stage == "init" else lambda **options: SimpleNamespace(id="x", **calls))
-    monkeypatch.setattr("exframe.workflows.scoring.write_report", lambda *args, **options: None)
+    monkeypatch.setattr("exframe.workflows.test.write_report", lambda *args, **options: None)
     folder = exframe.fit(run / "config.yaml", "run", overrides={"wandb": True})
     assert (folder / "log.csv").read_text() == (run / "log.csv").read_text()
     assert "W&B failed (no route)" in caplog.text

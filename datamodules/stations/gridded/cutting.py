@@ -24,7 +24,7 @@ from exframe.data.description import Sites
 from exframe.data.drafts import Draft
 from exframe.errors import ExframeError, some
 
-from ..timing import HOUR, as_time
+from ..timeline import HOUR, as_time
 from .cells import Cells
 from .contents import Contents
 from .layout import Layout, narrowed

@@ -20,7 +20,7 @@ from exframe.errors import ExframeError, some
 from exframe.files import find
 
 from ..extras import Extra, Query
-from ..timing import HOUR
+from ..timeline import HOUR
 from . import messages
 from .cells import Mesh
 from .cutting import fill

@@ -9,7 +9,7 @@ import numpy as np
 
 from exframe.errors import ExframeError, some, suggest
 
-from ..timing import HOUR
+from ..timeline import HOUR
 from .settings import Settings
 
 Summary = dict[str, Any]

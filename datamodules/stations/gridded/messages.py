@@ -10,7 +10,7 @@ from exframe.data.store import Store
 from exframe.errors import ExframeError, some
 
 from ..extras import Query
-from ..timing import HOUR, as_time
+from ..timeline import HOUR, as_time
 from .patches import Patches, fit_scaling
 from .settings import Settings
 

@@ -8,7 +8,7 @@ from exframe.data.split import Partition
 from exframe.data.store import Store
 
 from ..extras import Lookup, Query
-from ..timing import as_time
+from ..timeline import as_time
 from .layout import Layout
 from .runs import choose
 from .settings import Settings

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..timing import HOUR
+from ..timeline import HOUR
 from .layout import Layout, Summary
 from .settings import Settings
 

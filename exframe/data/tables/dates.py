@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from exframe.data.tables.reading import Reading
+from exframe.data.tables.options import Reading
 from exframe.data.tables.sheet import Sheet, distinct, fits
 from exframe.errors import ExframeError
 

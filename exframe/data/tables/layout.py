@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from exframe.data.tables.names import KNOWN, STAMPS, normal_name
 from exframe.data.tables.numbers import MISSING
-from exframe.data.tables.reading import PADDED, Reading
+from exframe.data.tables.options import PADDED, Reading
 from exframe.errors import ExframeError
 
 DATE = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d\d?,? \d{4})"

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from exframe.data.tables.reading import Reading
+from exframe.data.tables.options import Reading
 from exframe.data.tables.sheet import Sheet, fits
 from exframe.errors import ExframeError
 

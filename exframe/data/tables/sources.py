@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from exframe.data.tables.reading import Reading
+from exframe.data.tables.options import Reading
 from exframe.data.text import decode, evident_encoding
 from exframe.errors import ExframeError
 

@@ -15,7 +15,7 @@ from exframe.data.tables.binary import read_parquet, read_series
 from exframe.data.tables.dates import parse_stamps
 from exframe.data.tables.names import KEYS, POSITION, STAMPS, TIME_PARTS, Namer, match
 from exframe.data.tables.numbers import to_numbers
-from exframe.data.tables.reading import Reading
+from exframe.data.tables.options import Reading
 from exframe.data.tables.rows import in_order, merge_duplicates
 from exframe.data.tables.sheet import Sheet
 from exframe.data.tables.sources import contents, files_in

@@ -11,8 +11,8 @@ import pyarrow.csv
 
 from exframe.data.tables.layout import DATE, Layout, is_comment, is_value, sniff, split
 from exframe.data.tables.names import STAMPS, Namer, normal_name
+from exframe.data.tables.options import PADDED, Reading
 from exframe.data.tables.padded import unpad
-from exframe.data.tables.reading import PADDED, Reading
 from exframe.data.tables.sheet import Sheet
 from exframe.data.tables.sources import as_utf8
 from exframe.errors import ExframeError

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 
 from exframe.data.tables.dates import calendar_days, date_part, is_clock, parse_clock, parse_stamps
 from exframe.data.tables.names import CALENDARS, CLOCKS, MAYBE_CLOCKS, STAMPS
-from exframe.data.tables.reading import Reading, zone
+from exframe.data.tables.options import Reading, zone
 from exframe.data.tables.sheet import Sheet, distinct
 
 _HOURS = {"": 1, "h": 1, "hr": 1, "hour": 1, "d": 24, "day": 24, "min": 1 / 60, "minute": 1 / 60}

@@ -6,7 +6,7 @@ from manual import DOCS, examples
 
 from exframe.data import quality
 from exframe.data.tables import read_table, variables
-from exframe.data.tables.reading import Reading
+from exframe.data.tables.options import Reading
 
 PAGE = (DOCS / "files.md").read_text(encoding="utf-8")
 

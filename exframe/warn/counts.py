@@ -10,9 +10,9 @@ from rich.progress import track
 
 from exframe.errors import ExframeError
 from exframe.events import exceeds
-from exframe.warn.dressing import exceedance
 from exframe.warn.forecasts import Forecasts, Period
 from exframe.warn.grid import Grid
+from exframe.warn.kernel import exceedance
 from exframe.warn.neighbourhood import Discs, discs
 from exframe.warn.observations import Observations
 from exframe.warn.sources import Field, describe_time

@@ -15,9 +15,9 @@ import optuna
 import pandas as pd
 
 from exframe.commands import flags
-from exframe.config.loading import presets, read_config
-from exframe.config.merging import Config, layers, merge
+from exframe.config.layers import Config, layers, merge
 from exframe.config.search_space import Parameter, grid, read_parameters
+from exframe.config.yaml_files import presets, read_config
 from exframe.errors import ExframeError, refuse_unknown
 from exframe.files import write_text
 from exframe.model.checkpoint import BEST, read

@@ -13,9 +13,9 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from exframe import distributed
 from exframe.files import write_text
-from exframe.model.averaging import Averaging
 from exframe.model.checkpoint import BEST, LAST, Checkpoint, write
 from exframe.model.module import SCORES
+from exframe.model.weight_average import Averaging
 from exframe.workflows.runs import LOG
 
 log = logging.getLogger(__name__)

@@ -10,8 +10,8 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from exframe import plugins
-from exframe.config.loading import MAX_BYTES, check_size, package_folder, read_config
 from exframe.config.signatures import parameters
+from exframe.config.yaml_files import MAX_BYTES, check_size, package_folder, read_config
 from exframe.errors import ExframeError
 from exframe.settings import Configurable, plain
 

@@ -14,7 +14,7 @@ import torch
 from exframe import distributed, plugins
 from exframe.baselines.base import Baseline
 from exframe.config.experiment import Experiment
-from exframe.config.merging import Config
+from exframe.config.layers import Config
 from exframe.config.signatures import check_plugin, entry
 from exframe.data.datamodule import Batch, DataModule
 from exframe.errors import ExframeError, refuse_unknown
@@ -22,11 +22,11 @@ from exframe.model.checkpoint import SETTINGS
 from exframe.model.forecast import Forecast
 from exframe.verification.evaluation import Evaluation
 from exframe.workflows import runs
-from exframe.workflows.collecting import Forecasting, pooled
-from exframe.workflows.fitting import train
-from exframe.workflows.scoring import Contender, score
-from exframe.workflows.tracking import Tracker
-from exframe.workflows.tuning import tune
+from exframe.workflows.cases import Forecasting, pooled
+from exframe.workflows.cutoffs import tune
+from exframe.workflows.fit import train
+from exframe.workflows.test import Contender, score
+from exframe.workflows.tracker import Tracker
 
 log = logging.getLogger(__name__)
 

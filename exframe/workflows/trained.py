@@ -7,7 +7,7 @@ import torch
 from lightning import Trainer
 
 from exframe import distributed, plugins
-from exframe.config.merging import merge
+from exframe.config.layers import merge
 from exframe.config.signatures import check_plugin, parameters
 from exframe.data.datamodule import DataModule
 from exframe.errors import ExframeError, refuse_unknown

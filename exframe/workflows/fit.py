@@ -13,17 +13,17 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 
 from exframe import distributed
 from exframe.config.experiment import Experiment
-from exframe.config.merging import Config, layers
+from exframe.config.layers import Config, layers
 from exframe.data.datamodule import DataModule
 from exframe.errors import ExframeError
-from exframe.model.averaging import Averaging
 from exframe.model.checkpoint import BEST, LAST, Checkpoint, freeze, read
 from exframe.model.module import SCORES, Forecaster
+from exframe.model.weight_average import Averaging
 from exframe.workflows import runs
-from exframe.workflows.keeping import Keeper, WholeFiles
-from exframe.workflows.scoring import Contender, score
-from exframe.workflows.tracking import Tracker
-from exframe.workflows.tuning import tune
+from exframe.workflows.cutoffs import tune
+from exframe.workflows.keeper import Keeper, WholeFiles
+from exframe.workflows.test import Contender, score
+from exframe.workflows.tracker import Tracker
 
 log = logging.getLogger(__name__)
 
@@ -111,7 +111,10 @@ def _open(folder: Path, experiment: Experiment, data: DataModule) -> tuple[bool,
     started = finished = (folder / LAST).exists()
     if started:
         last = read(folder / LAST)
-        if not runs.alike(last["description"], freeze(data.description.to_dict())):
+        now = freeze(data.description.to_dict())
+        # What a variable is follows from the data, and older runs did not record it.
+        last["description"]["target"]["variable"] = now["target"]["variable"]
+        if not runs.alike(last["description"], now):
             raise ExframeError(f"The training data has changed since {folder} was trained. Choose another --out.")
         limit, done = experiment.settings["trainer"]["max_epochs"], last["epoch"] + 1
         if limit is not None and 0 <= limit < done:

@@ -21,8 +21,8 @@ from exframe.errors import ExframeError, some
 from exframe.events import STEP_SLACK
 
 from .channels import Channel, trim
-from .fitting import Pairs
 from .plan import Plan
+from .planner import Pairs
 
 # The spread for a year of training or less. Like any error in an estimate of the climate, it falls with the root of
 # the years. It and _CARRY were chosen on KNMI's stations; see docs/results/knmi.md.

@@ -12,7 +12,7 @@ import xarray as xr
 from exframe.data.arrays import find_coordinate, write_netcdf
 from exframe.errors import ExframeError
 from exframe.events import operator
-from exframe.warn import dressing
+from exframe.warn import kernel
 from exframe.warn.forecasts import Forecasts, Period
 from exframe.warn.grid import Grid, steady
 from exframe.warn.neighbourhood import discs
@@ -101,9 +101,9 @@ def _apply(rule: Rule, forecasts: Forecasts, periods: list[Period]) -> tuple[Gri
             raise ExframeError(f"{forecasts.sources.title(period.last.source)} has another grid. Issue it on its own.")
         absent += bool(np.isnan(members).all(axis=1).any())
         maxima = around(members)
-        probability = dressing.exceedance(maxima, rule.threshold, rule.dressing, rule.strict)
-        warned, reached = probability >= rule.cutoff, dressing.quantile(maxima, rule.cutoff, rule.dressing)
-        reached = dressing.on_the_same_side(reached, warned, rule.threshold, rule.strict)
+        probability = kernel.exceedance(maxima, rule.threshold, rule.dressing, rule.strict)
+        warned, reached = probability >= rule.cutoff, kernel.quantile(maxima, rule.cutoff, rule.dressing)
+        reached = kernel.on_the_same_side(reached, warned, rule.threshold, rule.strict)
         maps["probability"][index, grid.located] = probability
         maps["warning"][index, grid.located] = np.where(np.isnan(probability), np.nan, warned)
         maps["optimal_quantile"][index, grid.located] = reached

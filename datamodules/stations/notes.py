@@ -12,7 +12,7 @@ from exframe.errors import ExframeError, some
 from .channels import variables_of
 from .plan import Plan
 from .record import Record
-from .timing import as_time, spell
+from .timeline import as_time, spell
 from .windows import Windows
 
 log = logging.getLogger(__name__)

@@ -17,9 +17,9 @@ from exframe.verification import contingency
 from exframe.verification.bootstrap import FEWEST_DAYS
 from exframe.warn import sensitivity
 from exframe.warn.assessment import DESCRIPTIVE, Assessor
-from exframe.warn.counting import Counter, Setting
-from exframe.warn.dressing import choose_dressing
+from exframe.warn.counts import Counter, Setting
 from exframe.warn.forecasts import Forecasts
+from exframe.warn.kernel import choose_dressing
 from exframe.warn.neighbourhood import checked_radius
 from exframe.warn.observations import Observations
 from exframe.warn.rule import Rule

@@ -12,7 +12,7 @@ from exframe import distributed
 from exframe.config.sections import Scoring
 from exframe.data.datamodule import Batch, DataModule, Samples
 from exframe.model.forecast import DistributionalForecast, Forecast
-from exframe.model.pooling import pool
+from exframe.model.pool import pool
 
 Forecasting = Callable[[Batch], Forecast]
 # Takes what is wanted from one batch's forecast. Every tensor starts with the axes (batch, site).

@@ -21,10 +21,10 @@ from exframe.report import write_report
 from exframe.verification.evaluation import Evaluation, evaluate
 from exframe.verification.power_mean import PowerMean
 from exframe.workflows import runs
-from exframe.workflows.collecting import Forecasting, collect, scores_of, with_levels
-from exframe.workflows.loading import reopen
-from exframe.workflows.tracking import Tracker
-from exframe.workflows.tuning import tune, tuned_measures
+from exframe.workflows.cases import Forecasting, collect, scores_of, with_levels
+from exframe.workflows.cutoffs import tune, tuned_measures
+from exframe.workflows.tracker import Tracker
+from exframe.workflows.trained import reopen
 
 log = logging.getLogger(__name__)
 

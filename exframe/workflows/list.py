@@ -1,7 +1,7 @@
 """Naming what is installed, without importing it."""
 
 from exframe import plugins
-from exframe.config.loading import presets
+from exframe.config.yaml_files import presets
 
 
 def list() -> dict[str, tuple[str, ...]]:

@@ -21,10 +21,10 @@ from exframe.model.forecast import DistributionalForecast, Forecast
 from exframe.verification.contingency import WARNING_SCORE
 from exframe.verification.evaluation import check_levels
 from exframe.workflows import runs
-from exframe.workflows.collecting import Forecasting, collect, pooled, summary_of, with_levels
-from exframe.workflows.issuing import by_time_and_station, check_destination, write_forecasts
-from exframe.workflows.loading import reopen
-from exframe.workflows.tuning import tuned_measures
+from exframe.workflows.cases import Forecasting, collect, pooled, summary_of, with_levels
+from exframe.workflows.cutoffs import tuned_measures
+from exframe.workflows.forecast_file import by_time_and_station, check_destination, write_forecasts
+from exframe.workflows.trained import reopen
 
 log = logging.getLogger(__name__)
 

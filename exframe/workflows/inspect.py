@@ -12,7 +12,7 @@ import pandas as pd
 from rich.progress import track
 
 from exframe.config.experiment import Experiment
-from exframe.config.merging import Config, merge
+from exframe.config.layers import Config, merge
 from exframe.data.datamodule import Batch, DataModule, Samples
 from exframe.data.description import Description
 from exframe.events import exceeds

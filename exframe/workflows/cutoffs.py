@@ -12,7 +12,7 @@ from exframe.model.ensemble import EnsembleForecast
 from exframe.model.forecast import Forecast
 from exframe.verification.cutoffs import tune_cutoffs
 from exframe.verification.power_mean import PowerMean, spread, tune_exponents, tuning_sample
-from exframe.workflows.collecting import Forecasting, Measure, collect
+from exframe.workflows.cases import Forecasting, Measure, collect
 
 
 def tune(

@@ -13,7 +13,7 @@ from .channels import fit_channels, variables_of
 from .network import Context, choose_neighbours
 from .plan import Plan, positions_of
 from .record import Record
-from .timing import history_steps, lead_steps, spell
+from .timeline import history_steps, lead_steps, spell
 
 _PAIRS = 100_000
 

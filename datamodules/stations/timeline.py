@@ -14,7 +14,7 @@ _LEADS = 6
 _HISTORY = (7, 37)
 
 
-class Grid(NamedTuple):
+class Timeline(NamedTuple):
     """The times `phase + k * step`, in seconds since 1970."""
 
     step: int
@@ -25,7 +25,7 @@ class Grid(NamedTuple):
         return (seconds - self.phase + self.step // 2) // self.step * self.step + self.phase
 
 
-def find_grid(series: Sequence[np.ndarray], step: int | None = None) -> Grid:
+def find_grid(series: Sequence[np.ndarray], step: int | None = None) -> Timeline:
     """The grid that holds most reports, from each station's ascending times in seconds."""
     if step is None:
         step = usual_gap(series)
@@ -33,7 +33,7 @@ def find_grid(series: Sequence[np.ndarray], step: int | None = None) -> Grid:
             raise ExframeError("No station has two reports, so there is no time step. Check the time column.")
         if step >= 28 * 24 * HOUR:
             raise ExframeError(f"The reports are {spell(step)} apart. Months are no regular step: check the times.")
-    return Grid(step, _commonest(np.concatenate(series) % step))
+    return Timeline(step, _commonest(np.concatenate(series) % step))
 
 
 def usual_gap(series: Sequence[np.ndarray]) -> int | None:
