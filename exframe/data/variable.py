@@ -32,8 +32,8 @@ _NAMES = {
     r"|^(dd|wd|drct|\d*wdir)\d*($|_)",
     "temperature": r"te?mp(?!o)|dew|chill|^(t|td|t2m?|2t|2d|d2m|tas|tasmax|tasmin|tmax|tmin|tavg|tx|tn|tg)\d*$"
     r"|^m[xn]2t\d*$",
-    "rain": r"(?<![a-z])rain|(?<!ter)rain($|_|fall)|pre?ci?p|pcp|snowfall|regen|neerslag|nieders|nederb|nedb[oø]r|pluie|lluvia"
-    r"|chuva|pioggia|^(rr|rrr|tp|cp|lsp|pr|ppt|prate|tprate|mtpr|qpf|p\d\d[im])\d*h?$",
+    "rain": r"(?<![a-z])rain|(?<!ter)rain($|_|fall)|pre?ci?p|pcp|snowfall|regen|neerslag|nieders|nederb"
+    r"|nedb[oø]r|pluie|lluvia|chuva|pioggia|^(rr|rrr|tp|cp|lsp|pr|ppt|prate|tprate|mtpr|qpf|p\d\d[im])\d*h?$",
     "speed": r"wind|vind|gust|wspd|(^|_)(speed|vento?|viento|rafale)($|_)"
     r"|^(ff|fh|fx|fg|fxy|fxi|ws|sknt|sped|gst|wdsp|si|\d+si|i?\d+fg|vmax)($|_?\d)",
 }
