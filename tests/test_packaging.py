@@ -51,8 +51,8 @@ def test_every_import_is_a_declared_dependency():
     def normal(requirement):
         return re.match(r"[\w-]+", requirement)[0].lower().replace("_", "-")
 
-    extras = PROJECT["optional-dependencies"]
-    declared = {normal(item) for item in [*PROJECT["dependencies"], *extras["grib"], *extras["remote"]]}
+    extras = [item for name, items in PROJECT["optional-dependencies"].items() if name != "dev" for item in items]
+    declared = {normal(item) for item in [*PROJECT["dependencies"], *extras]}
     outside = {name.partition(".")[0] for name in imports("exframe", *PLUGINS)} - {
         "",
         "exframe",
