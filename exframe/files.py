@@ -2,28 +2,52 @@
 
 import glob
 import os
+import re
+import shutil
+import tempfile
 import uuid
-from collections.abc import Iterator, Sequence
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from exframe import frames
 from exframe.errors import ExframeError
+from exframe.frames import Frame
 
-Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+Source = str | os.PathLike[str] | Frame | Sequence[str | os.PathLike[str] | Frame]
 
 
 def find(source: Source, setting: str) -> list[Path]:
-    """The existing paths that a path, a glob or a list of them names, each once. `setting` is for the error."""
+    """The existing paths that a path, a glob or a list of them names, each once. `setting` is for the error.
+
+    A DataFrame or Dataset becomes a temporary file, which lasts as long as the object does.
+    """
     found: list[Path] = []
-    for item in [source] if isinstance(source, str | os.PathLike) else source:
-        path = Path(item).expanduser()
-        matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
-        if not matches:
-            raise ExframeError(f"{setting}: no file matches '{item}'. A relative path starts in {Path.cwd()}.")
-        found += matches
+    for item in _items(source):
+        if frames.is_frame(item):
+            found.append(_temporary_copy(item))
+        elif isinstance(item, str | os.PathLike):
+            found += _matches(item, setting)
+        else:
+            raise ExframeError(f"{setting} is a {type(item).__name__}. Give a path, a glob, a DataFrame or a Dataset.")
     if not found:
         raise ExframeError(f"{setting} is empty. Give a file, a glob or a list of files.")
     return list(dict.fromkeys(found))
+
+
+def kept_copy(frame: Frame) -> Path:
+    """A lasting copy of a DataFrame or Dataset in the cache, named by its content, so that a run can be repeated."""
+    path = cache_folder() / "given" / frames.file_name(frame, by_content=True)
+    if not path.exists():
+        with replacing(path) as temporary:
+            frames.write(frame, temporary)
+    return path
+
+
+def cache_folder(cache: str | os.PathLike[str] | None = None) -> Path:
+    """The folder that holds prepared data."""
+    return Path(cache or os.environ.get("EXFRAME_CACHE") or "~/.cache/exframe").expanduser().resolve()
 
 
 @contextmanager
@@ -51,3 +75,28 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Write UTF-8 text through `replacing`."""
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+def _items(source: object) -> Iterable[object]:
+    several = isinstance(source, Iterable) and not isinstance(source, str) and not frames.is_frame(source)
+    return source if several else [source]  # type: ignore[return-value]
+
+
+def _matches(item: str | os.PathLike[str], setting: str) -> list[Path]:
+    path = Path(item).expanduser()
+    if matches := [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True))):  # noqa: PTH207
+        return matches
+    if copy := re.fullmatch(r"(DataFrame|Dataset)-[0-9a-f]{16}\.\w+", path.name):
+        raise ExframeError(
+            f"{setting} was a {copy[1]} given in Python, and its copy {path} is gone. "
+            f"Set {setting} to the same data again, as a {copy[1]} or a file."
+        )
+    raise ExframeError(f"{setting}: no file matches '{item}'. A relative path starts in {Path.cwd()}.")
+
+
+def _temporary_copy(frame: Frame) -> Path:
+    path = Path(tempfile.mkdtemp(prefix="exframe-"), frames.file_name(frame))
+    weakref.finalize(frame, shutil.rmtree, path.parent, ignore_errors=True)
+    with replacing(path) as temporary:
+        frames.write(frame, temporary)
+    return path

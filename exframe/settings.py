@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from exframe.errors import ExframeError
+from exframe.files import kept_copy
+from exframe.frames import is_frame
 
 
 class Configurable:
@@ -47,7 +49,12 @@ class Configurable:
 
 
 def plain(value: Any, name: str = "a setting") -> Any:
-    """A setting as the strings, numbers, lists and dicts that YAML and `weights_only` loading can hold."""
+    """A setting as the strings, numbers, lists and dicts that YAML and `weights_only` loading can hold.
+
+    A DataFrame or Dataset becomes the path of a copy in the cache.
+    """
+    if is_frame(value):
+        return str(kept_copy(value))
     if isinstance(value, np.generic | np.ndarray):
         return plain(value.tolist(), name)
     if value is None or type(value) in (str, bool, int, float):

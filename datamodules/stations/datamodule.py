@@ -18,6 +18,7 @@ from exframe.data.split import PARTS
 from exframe.data.store import Store, cached
 from exframe.errors import ExframeError, some
 from exframe.files import find
+from exframe.settings import plain
 
 from .channels import scale, variables_of
 from .extras import Extra
@@ -120,11 +121,11 @@ class Stations(DataModule):
 
     def sources(self) -> list[Path]:
         """The files of observations."""
-        return find(self.observations, "data.observations")
+        return find(plain(self.observations), "data.observations")
 
     def positions(self) -> str | None:
         """The table of the stations' positions, if there is one."""
-        return self.stations
+        return plain(self.stations)
 
     def load(self, files: list[Path], grid: Timeline | int | None, trained: Plan | None = None) -> Record:
         """Read files onto `grid`. `trained` is given for files to forecast from, which may lack the target."""

@@ -1,5 +1,6 @@
 """Tables in Parquet, and station series in NetCDF or Zarr."""
 
+import json
 import math
 from pathlib import Path
 
@@ -37,7 +38,9 @@ def read_parquet(name: str, data: bytes, namer: Namer) -> Sheet:
         ours: pa.repeat(folders[theirs], count) if theirs in folders else _plain(table[theirs].combine_chunks())
         for theirs, ours in names.items()
     }
-    return Sheet(name, cells, np.arange(1, count + 1))
+    stated = json.loads((stored.metadata or {}).get(b"PANDAS_ATTRS", "{}")).get("units")
+    units = {names[key]: str(unit) for key, unit in stated.items() if key in names} if isinstance(stated, dict) else {}
+    return Sheet(name, cells, np.arange(1, count + 1), units=units)
 
 
 def read_series(path: Path, namer: Namer) -> Sheet:

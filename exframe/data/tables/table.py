@@ -96,11 +96,11 @@ def read_table(
 
 
 def column_names(
-    path: Path, *, columns: Mapping[str, str] | None = None, reading: Mapping[str, Any] | None = None
+    path: Source, *, columns: Mapping[str, str] | None = None, reading: Mapping[str, Any] | None = None
 ) -> list[str]:
     """Our names for a file's columns, without reading their values. A column of dates also counts as `time`."""
     namer = Namer(columns or {}, (), ())
-    names = [name for _ in _sheets([Path(path)], Reading.of(reading), namer) for name in namer.found]
+    names = [name for _ in _sheets(find(path, "The table"), Reading.of(reading), namer) for name in namer.found]
     return list(dict.fromkeys([*names, *("time" for name in names if name in STAMPS)]))
 
 
