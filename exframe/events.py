@@ -12,9 +12,9 @@ _TOLERANCE_AT_ZERO = 1e-30
 STEP_SLACK = 1e-3
 
 
-def operator(strict: bool) -> str:
+def operator(strict: bool, below: bool = False) -> str:
     """The comparison as outputs record it."""
-    return ">" if strict else ">="
+    return ("<" if below else ">") + ("" if strict else "=")
 
 
 def boundary(threshold: Any, strict: bool = False) -> Any:
@@ -28,13 +28,24 @@ def exceeds(values: Any, threshold: Any, strict: bool = False) -> Any:
     return values > boundary(threshold, strict)
 
 
-def edge(threshold: Any, strict: bool = False, resolution: float = 0.0, origin: float = 0.0) -> Any:
+def happens(values: Any, threshold: Any, strict: bool = False, below: bool = False) -> Any:
+    """The event on either side: `exceeds`, or with `below`, `values <= threshold`, or `<` if strict."""
+    return values <= boundary(threshold, not strict) if below else exceeds(values, threshold, strict)
+
+
+def edge(threshold: Any, strict: bool = False, resolution: Any = 0.0, origin: Any = 0.0, written: Any = 0.0) -> Any:
     """The value `e` for which a continuous law's `P(Y > e)` is the chance of the event as it is reported.
 
-    Reports are `origin + k * resolution`. The event starts half a step below the smallest report that counts.
+    An instrument gives `origin + k * resolution`, which may then be `written` in steps of its own; 0 is no rounding.
+    The event starts half a step below the smallest report that counts.
     """
-    if not resolution:
-        return boundary(threshold, strict)
-    steps = (boundary(threshold, strict) - origin) / resolution
-    steps = steps + (STEP_SLACK if strict else -STEP_SLACK)
-    return origin + (steps // 1 + 0.5) * resolution
+    return _between(_between(boundary(threshold, strict), strict, written, 0.0), strict, resolution, origin)
+
+
+def _between(value: Any, strict: bool, step: Any, origin: Any) -> Any:
+    """Halfway between the two reports on either side of `value`, or `value` itself where the step is 0."""
+    if isinstance(step, int | float) and not step:
+        return value
+    exact = step == 0
+    steps = (value - origin) / (step + exact) + (STEP_SLACK if strict else -STEP_SLACK)
+    return (origin + (steps // 1 + 0.5) * step) * (step != 0) + value * exact

@@ -20,3 +20,11 @@ def test_the_edge_divides_unrounded_values_as_the_threshold_divides_their_report
     reported = (origin + np.round((true - origin) / step) * step).astype(np.float32)
     for threshold in (origin + step * np.array([0, 3, 3.2, 3.5, 3.9, 17])).astype(np.float32).tolist():
         assert (exceeds(reported, threshold, strict) == (true > edge(threshold, strict, step, origin))).all()
+
+
+def test_each_case_may_have_its_own_steps():
+    # Whole knots written in tenths of m/s are 1.5, 2.1 and 2.6: a report of 2.1 or more starts at 3.5 knots.
+    knot = 1852 / 3600
+    steps, written = np.array([knot, 1, 0]), np.array([0.1, 0, 0])
+    np.testing.assert_allclose(edge(2.1, False, steps, 0, written), [3.5 * knot, 2.5, 2.1], rtol=1e-6)
+    np.testing.assert_allclose(edge(2.1, True, steps, 0, written), [4.5 * knot, 2.5, 2.1], rtol=1e-6)

@@ -50,3 +50,54 @@ def test_validation_days_can_be_drawn_from_the_training_period():
 def test_an_impossible_split_is_refused(setting):
     with pytest.raises(ExframeError, match="split"):
         by_day(setting)
+
+
+YEARS = np.arange("2011-01-01", "2015-01-01", dtype="datetime64[D]")
+
+
+def folds_of(**setting):
+    return [Split({"folds": 4, "fold": fold, **setting}).fit(YEARS, list("abcdefghij")) for fold in range(1, 5)]
+
+
+def test_folds_test_every_day_once_and_validate_in_every_season():
+    parts = np.array([partition.of(YEARS) for partition in folds_of()])
+    assert ((parts == 2).sum(0) == 1).all()
+    for row in parts:
+        assert np.ptp(np.flatnonzero(row == 2)) + 1 == (row == 2).sum()
+        assert (row == 1).sum() == round(0.15 * (row != 2).sum())
+        assert len(np.unique(YEARS[row == 1].astype("datetime64[M]").astype(int) % 12 // 3)) == 4
+
+
+def test_rolling_folds_train_on_the_past_only():
+    parts = np.array([partition.of(YEARS) for partition in folds_of(rolling=True)])
+    assert (parts == 2).sum(0).tolist() == [0] * 293 + [1] * 1168
+    assert all(YEARS[(row == 0) | (row == 1)].max() < YEARS[row == 2].min() for row in parts)
+
+
+def test_folds_by_station_test_every_station_once_on_all_days_or_on_later_ones():
+    names, dates = list("abcdefghij"), {"train_end": "2012-12-31", "val_end": "2013-12-31"}
+    for partitions, days in ((folds_of(by="station"), 1461), (folds_of(by="station", **dates), 365)):
+        assert sum(partition.serves("test", names) for partition in partitions).tolist() == [1] * 10
+        for partition in partitions:
+            assert (partition.serves("train", names) != partition.serves("test", names)).all()
+            assert (partition.seen_by("test").of(YEARS) == 2).sum() == days
+
+
+def test_the_refit_uses_all_days_and_stations():
+    partition = Split({"folds": 4, "fold": "all", "by": "station"}).fit(YEARS)
+    assert set(partition.of(YEARS)) == {0, 1} and partition.of(YEARS[-1:]) == 0 and not partition.held_out
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ({"rolling": True}, "folds is missing"),
+        ({"folds": 3, "fold": 4}, "from 1 to 3"),
+        ({"folds": 3, "train_end": "2012-01-01"}, "both folds and train_end"),
+        ({"folds": 3, "by": "station"}, "cannot hold out stations"),
+        ({"folds": 3000}, "1461 day"),
+    ],
+)
+def test_folds_that_cannot_be_made_are_refused(setting, message):
+    with pytest.raises(ExframeError, match=message):
+        Split(setting).fit(YEARS)
