@@ -21,6 +21,8 @@ class Backbone(Configurable, nn.Module, ABC):
     generative = False
     # Values of the config's `model` section, such as `learning_rate`, for when the config does not set them.
     training_defaults: dict[str, Any] = {}
+    # If the features end with a block of this size for each lead, a head reads all those blocks with the same weights.
+    lead_features = 0
 
     @abstractmethod
     def build(self, description: Description) -> int:
@@ -29,6 +31,9 @@ class Backbone(Configurable, nn.Module, ABC):
     @abstractmethod
     def forward(self, batch: Batch) -> torch.Tensor:
         """Features of shape (batch, site, F), without noise."""
+
+    def adapt(self, batch: Batch) -> None:
+        """Set buffers, such as scales, from a draw of the training samples. It is called once, before training."""
 
     def members(self, batch: Batch, count: int) -> torch.Tensor:
         """Features of shape (batch, site, count, F), with noise from `batch["seed"]`. Only if `generative`."""
@@ -42,6 +47,18 @@ class Backbone(Configurable, nn.Module, ABC):
                 "Set model.backbone to another, such as MLP, which takes any data."
             )
         return description.inputs[name]
+
+
+class SiteEmbedding(nn.Embedding):
+    """Numbers learned for each training site. Row 0 stands for any other, so the index is `trained_as + 1`."""
+
+    def __init__(self, description: Description, size: int, std: float = 0.1) -> None:
+        super().__init__(len(description.sites) + 1, size)
+        nn.init.normal_(self.weight, std=std)
+
+    def forward(self, row: torch.Tensor) -> torch.Tensor:
+        # CUDA's kernel for the gradient refuses rows of no size.
+        return super().forward(row) if self.embedding_dim else self.weight[:1].expand(*row.shape, 0)
 
 
 def masked(values: torch.Tensor, dim: int = -1) -> torch.Tensor:

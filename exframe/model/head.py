@@ -8,6 +8,7 @@ from torch import nn
 from exframe.data.datamodule import Batch
 from exframe.data.description import Description
 from exframe.model.forecast import Forecast
+from exframe.model.head_start import fit_to_terms
 from exframe.settings import Configurable
 
 
@@ -40,6 +41,10 @@ class Head(Configurable, nn.Module, ABC):
     def specialists(self, events: int) -> list[dict[str, int]]:
         """If `compare` should train one model for each event, the `init_args` that make each of them."""
         return []
+
+    def fit_start(self, features: torch.Tensor, batch: Batch) -> None:
+        """Fit the head to the simple model's terms, the only `features` that are not 0."""
+        fit_to_terms(self, lambda: self.loss(features, batch), len(features))
 
     def loss(self, features: torch.Tensor, batch: Batch) -> torch.Tensor:
         """The weighted mean of `case_loss` over the cases that have a target; 0, with a gradient, if none has."""

@@ -1,0 +1,201 @@
+"""A ridge regression of the target on any data's inputs, shrunk towards persistence or the ensemble's mean."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from exframe.data.datamodule import Batch, DataModule
+from exframe.data.description import Description, Input
+from exframe.model.projection import full_precision
+from exframe.model.spaces import Scaling
+
+# Axes whose entries are alike, or too many for a regression. It sees their mean.
+_AVERAGED = ("member", "neighbour", "y", "x")
+# Added to the members' spread, in standard deviations of the variable, before its logarithm is taken.
+_LEAST_SPREAD = 0.1
+_MOST_CASES, _MOST_VALUES = 100_000, 8_000_000
+_PENALTIES = (1e-5, 1e-3, 1e-2, 1e-1, 1.0, 1e3)
+
+
+class Regressors:
+    """Turns a batch into (batch, site, width), without NaN.
+
+    A series enters as its latest values and its differences from them, a neighbour as its difference from the site,
+    and an ensemble as its mean and log spread. `levels` (width,) marks the latest values and the ensemble's means,
+    which drift with the season and the climate.
+    """
+
+    def __init__(self, description: Description) -> None:
+        self.inputs = description.inputs
+        with torch.device("cpu"):
+            parts = list(self._parts({name: torch.zeros(1, 1, *one.shape) for name, one in self.inputs.items()}))
+            self.levels = torch.cat([torch.full((part.shape[-1],), level) for part, level in parts])
+        self.width = len(self.levels)
+
+    def __call__(self, batch: Batch) -> Tensor:
+        return torch.cat([part for part, _ in self._parts(batch)], -1).nan_to_num()
+
+    def _parts(self, batch: Batch) -> Iterator[tuple[Tensor, bool]]:
+        means = {name: _averaged(batch[name], one) for name, one in self.inputs.items()}
+        for name, one in self.inputs.items():
+            mean = means[name]
+            if one.dims[:1] == ("time",):
+                around = [means[other] for other in self.inputs if self._surrounds(other, name)]
+                latest = _latest(mean) if one.missing else mean[:, :, -1:]
+                for others in around:
+                    latest = torch.where(latest.isnan(), others[:, :, -1:], latest)
+                yield latest.flatten(2), True
+                yield from (((series - latest).flatten(2), False) for series in (mean[:, :, :-1], *around))
+            elif "member" in one.dims:
+                axis = 2 + one.dims.index("member")
+                mean, spread = (part.flatten(2) for part in member_moments(batch[name], axis))
+                yield mean, True
+                yield (spread + _LEAST_SPREAD).log(), False
+            elif not any(self._surrounds(name, other) for other in self.inputs):
+                yield mean.reshape(*mean.shape[:2], -1), False
+
+    def _surrounds(self, name: str, series: str) -> bool:
+        """Whether one input holds the same series as another, at the neighbours."""
+        one, own = self.inputs[name], self.inputs[series]
+        return own.dims[:1] == ("time",) and one.dims == ("neighbour", *own.dims) and one.shape[1:] == own.shape
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """Cases of one part: regressors `x` (case, width), and the batch's other entries as (case, 1, ...)."""
+
+    x: Tensor
+    batch: Batch
+
+
+class LinearModel(nn.Module):
+    """For each lead, the expected value of the target after `scaling`, and the expected size of that value's error."""
+
+    location: Tensor
+    error: Tensor
+
+    def __init__(self, description: Description, scaling: Scaling) -> None:
+        super().__init__()
+        self.regressors, self.scaling = Regressors(description), scaling
+        for name in ("location", "error"):
+            # The first row is the intercept.
+            self.register_buffer(name, torch.zeros(1 + self.regressors.width, len(description.leads)))
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """From regressors (..., width) to the expected value and the relative size of its error, each (..., lead)."""
+        with full_precision(x.device):
+            x = x.to(self.location)
+            return x @ self.location[1:] + self.location[0], x @ self.error[1:] + self.error[0]
+
+    def draw(self, data: DataModule, part: str) -> Drawn:
+        """The part's cases that have a target, or a seeded draw of them."""
+        most = min(_MOST_CASES, _MOST_VALUES // max(1, self.regressors.width))
+        pieces = []
+        for batch in drawn_batches(data, part, most):
+            scored = batch["target"].isfinite().any(-1)
+            kept = {key: batch[key] for key in ("target", "threshold", "trained_as", "weight") if key in batch}
+            kept |= {"x": self.regressors(batch), "prior": self._prior(batch)}
+            pieces.append({key: values[scored][:, None] for key, values in kept.items()})
+        joined = {key: torch.cat([piece[key] for piece in pieces]) for key in pieces[0]}
+        return Drawn(joined.pop("x")[:, 0], joined)
+
+    def fit(self, train: Drawn, val: Drawn) -> None:
+        """Fit on the training cases, with the penalties that suit the validation cases."""
+        parts, levels = (train, val), self.regressors.levels
+        targets = [self.scaling.forward(part.batch["target"][:, 0].double()) for part in parts]
+        ridge = _Ridge([part.x for part in parts], [target.isfinite() for target in targets], levels)
+        # As coefficients, so that a forecast needs nothing but the inputs.
+        prior = ridge.exact(train.batch["prior"][:, 0])
+        errors = [target - _apply(prior, part.x) for part, target in zip(parts, targets, strict=True)]
+        location = prior + ridge.tuned(errors)
+        sizes = [(target - _apply(location, part.x)).abs() for part, target in zip(parts, targets, strict=True)]
+        usual = sizes[0].nanmean(0).nan_to_num(1).clamp_min(1e-6)
+        self.location.copy_(location)
+        self.error.copy_(ridge.tuned([(size / usual).clamp_max(10) - 1 for size in sizes]))
+
+    def _prior(self, batch: Batch) -> Tensor:
+        """The forecast that needs no training, (batch, site, lead), or NaN."""
+        if "raw_members" in batch:
+            return self.scaling.forward(batch["raw_members"]).nanmean(-1)
+        if "latest" in batch:
+            return self.scaling.forward(batch["latest"]).unsqueeze(-1).expand_as(batch["target"])
+        return torch.zeros_like(batch["target"])
+
+
+class _Ridge:
+    """Regressions on the cases `x` of the training and validation parts that are `known` (case, lead)."""
+
+    def __init__(self, x: list[Tensor], known: list[Tensor], levels: Tensor) -> None:
+        self.centre, spread = x[0].double().mean(0), x[0].double().std(0, correction=0)
+        # A regressor that never varied in training gets no weight.
+        self.factor = torch.where(spread > 1e-5, 1 / spread, 0)
+        self.x = [nn.functional.pad((part - self.centre) * self.factor, (1, 0), value=1.0) for part in x]
+        self.grams = [_grams(part, rows) for part, rows in zip(self.x, known, strict=True)]
+        self.levels = levels
+
+    def exact(self, y: Tensor) -> Tensor:
+        """Coefficients (1 + width, lead) for training values `y` (case, lead) that the levels may give exactly."""
+        grams, moments = _grams(self.x[0], y.isfinite()), y.double().nan_to_num().T @ self.x[0]
+        return self._unscaled(self._solve(grams, moments, 1e-7, 1e-3))
+
+    def tuned(self, y: list[Tensor]) -> Tensor:
+        """Coefficients (1 + width, lead), with one penalty for the levels and one for the rest."""
+        moments = [part.nan_to_num().T @ x for part, x in zip(y, self.x, strict=True)]
+        pairs = itertools.product(_PENALTIES[::-1], repeat=2)
+        fits = torch.stack([self._solve(self.grams[0], moments[0], *pair) for pair in pairs])
+        errors = torch.einsum("pli,lij,plj->pl", fits, self.grams[1], fits) - 2 * (fits * moments[1]).sum(-1)
+        errors = (errors + y[1].square().nansum(0)).clamp_min(1e-12)
+        return self._unscaled(fits[errors.log().sum(-1).argmin()])
+
+    def _solve(self, grams: Tensor, moments: Tensor, on_levels: float, on_others: float) -> Tensor:
+        penalty = nn.functional.pad(torch.where(self.levels, on_levels, on_others).double(), (1, 0), value=1e-9)
+        return torch.linalg.solve(grams + penalty.diag() * grams[:, :1, :1].clamp_min(1), moments)
+
+    def _unscaled(self, fit: Tensor) -> Tensor:
+        slopes = fit[:, 1:] * self.factor
+        return torch.cat([(fit[:, 0] - slopes @ self.centre)[None], slopes.T])
+
+
+def drawn_batches(data: DataModule, part: str, most: int) -> Iterator[Batch]:
+    """A part's batches, or a seeded draw of about `most` cases, counting a site and time as one."""
+    samples = data.samples(part)
+    sites = next(samples.batches(1))["site"].numel()
+    chosen = np.sort(np.random.default_rng(0).permutation(len(samples))[: math.ceil(most / sites)])
+    size = max(data.batch_size, 512 // sites)
+    return (samples[chosen[start : start + size]] for start in range(0, len(chosen), size))
+
+
+def member_moments(values: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """The mean and standard deviation of the members that are present, or NaN, with the axis kept."""
+    mean = values.nanmean(axis, keepdim=True)
+    # Divided by n - 1, so that a larger ensemble than the one trained on has the same spread on average.
+    degrees = (values.isfinite().sum(axis, keepdim=True) - 1).clamp_min(1)
+    return mean, ((values - mean).square().nansum(axis, keepdim=True) / degrees).sqrt() + 0 * mean
+
+
+def _averaged(values: Tensor, one: Input) -> Tensor:
+    axes = [2 + axis for axis, dim in enumerate(one.dims) if dim in _AVERAGED]
+    if not axes:
+        return values
+    # The count is made without the slower boolean kernels.
+    return values.nan_to_num().sum(axes) / (values * 0 + 1).nan_to_num().sum(axes)
+
+
+def _latest(series: Tensor) -> Tensor:
+    """The last value that is present of each series (batch, site, time, ...), with that axis kept."""
+    steps = torch.arange(series.shape[2], device=series.device).view(-1, *[1] * (series.dim() - 3))
+    return series.gather(2, torch.where(series.isnan(), 0, steps).amax(2, keepdim=True))
+
+
+def _grams(x: Tensor, known: Tensor) -> Tensor:
+    """X'X (lead, width, width) over each lead's known cases."""
+    return x.T @ x - torch.stack([x[gaps].T @ x[gaps] for gaps in ~known.T])
+
+
+def _apply(coefficients: Tensor, x: Tensor) -> Tensor:
+    return x.double() @ coefficients[1:] + coefficients[0]
