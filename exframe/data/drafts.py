@@ -27,6 +27,8 @@ Task = TypeVar("Task")
 
 # As torch's loaders do. A forked worker starts at once; a spawned one first imports everything again.
 _START, _WORTH_SECONDS = ("fork", 2.0) if sys.platform == "linux" else ("spawn", 60.0)
+_work: list[Callable[["Draft", Any], Any]] = []
+
 log = logging.getLogger(__name__)
 
 
@@ -158,10 +160,10 @@ def _outcomes(
         spent = time.process_time() - start
     if not waiting:
         return
-    pool = ProcessPoolExecutor(min(count, len(waiting)), multiprocessing.get_context(_START), _follow_parent)
+    pool = ProcessPoolExecutor(min(count, len(waiting)), multiprocessing.get_context(_START), _start, (work,))
     stack.callback(pool.shutdown, cancel_futures=True)
     try:
-        futures = {pool.submit(work, draft, tasks[index]): index for index in waiting}
+        futures = {pool.submit(_do, draft, tasks[index]): index for index in waiting}
         for future in as_completed(futures):
             yield futures[future], future.result()
     except BrokenProcessPool as error:
@@ -179,8 +181,13 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _follow_parent() -> None:
-    """End this worker with its parent. An orphan would hold the store's lock for ever."""
+def _do(draft: Draft, task: Any) -> Any:
+    return _work[0](draft, task)
+
+
+def _start(work: Callable[[Draft, Any], Any]) -> None:
+    """Hand a worker its `work` once, and end it with its parent. An orphan would hold the store's lock for ever."""
+    _work[:] = [work]
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():

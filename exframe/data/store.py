@@ -1,11 +1,11 @@
 """Prepared arrays on disk, made once and memory-mapped by every process that needs them.
 
 A store is a folder of `.npy` files and a `manifest.json`, which holds the format version, the settings, the
-builder's own facts and each file's size. The folder's name comes from the settings and from fingerprints of the
-sources, so a change to either leads to another store. It is built under the suffix `.partial` and renamed when whole.
+builder's own facts and each file's size. The folder's name comes from a fingerprint of the settings, the sources
+and the code that reads them, so a change to any leads to another store. It is built under the suffix `.partial` and
+renamed when whole.
 """
 
-import hashlib
 import json
 import logging
 import os
@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
+from exframe import fingerprint
 from exframe.data.drafts import Draft
 from exframe.data.mapped import open_mapped
 from exframe.errors import ExframeError
@@ -27,7 +28,7 @@ FORMAT = 1
 Location = str | os.PathLike[str]
 
 _MANIFEST = "manifest.json"
-_ENDS = 4096
+_READERS = ("exframe.data", "exframe.datamodules", "exframe.sphere")
 log = logging.getLogger(__name__)
 
 
@@ -73,6 +74,7 @@ def cached(
     sources: Iterable[Location],
     build: Callable[[], tuple[Mapping[str, np.ndarray], Mapping[str, Any]]],
     cache: Location | None = None,
+    owner: object = None,
 ) -> Store:
     """`prepare` for data that fits in memory: `build()` returns the arrays and the plain facts."""
 
@@ -82,7 +84,7 @@ def cached(
             draft.put(key, values)
         return meta
 
-    return prepare(name, settings, sources, fill, cache)
+    return prepare(name, settings, sources, fill, cache, owner or getattr(build, "__self__", build))
 
 
 def prepare(
@@ -91,6 +93,7 @@ def prepare(
     sources: Iterable[Location],
     build: Callable[[Draft], Mapping[str, Any]],
     cache: Location | None = None,
+    owner: object = None,
 ) -> Store:
     """Open the store for these settings and sources, and build it first if there is none.
 
@@ -99,16 +102,17 @@ def prepare(
 
     Args:
         name: The start of the folder's name.
-        settings: Every plain value that the content depends on. Include a revision of the builder, and raise it
-            when a correction changes the content.
+        settings: Every plain value that the content depends on.
         sources: The files, folders and URLs that are read. A URL is taken never to change.
         build: Fills the draft and returns facts that JSON can hold, which become `Store.meta`.
         cache: The folder for stores. By default `$EXFRAME_CACHE`, or else `~/.cache/exframe`.
+        owner: The datamodule, if `build` is not its method. A user's code in it is part of the fingerprint.
     """
     sources, settings = list(sources), plain(settings)
-    state = _fingerprint(sources)
-    family = f"{name}-{_digest([settings, [_place(source) for source in sources]])}"
-    path = cache_folder(cache) / f"{family}-{state}"
+    state = fingerprint.of_sources(sources)
+    code = [fingerprint.of_plugin(owner or getattr(build, "__self__", build)), *map(fingerprint.of_package, _READERS)]
+    family = f"{name}-{fingerprint.digest([settings, list(map(fingerprint.place, sources))])[:12]}"
+    path = cache_folder(cache) / f"{family}-{fingerprint.digest([state, code])[:12]}"
     if path.exists():
         return Store(path)
     try:
@@ -123,7 +127,7 @@ def prepare(
             if not path.exists():
                 draft = Draft(Path(f"{path}.partial"))
                 meta = build(draft)
-                if _fingerprint(sources) != state:
+                if fingerprint.of_sources(sources) != state:
                     shutil.rmtree(draft.path)
                     raise ExframeError(f"The files of {name} changed while they were read. Run again once they rest.")
                 manifest = {"format": FORMAT, "settings": settings, "meta": plain(meta), "arrays": draft.finish()}
@@ -149,35 +153,4 @@ def _mention_outdated(path: Path, family: str) -> None:
     # They are not deleted, because a running job may still read one.
     for other in path.parent.glob(f"{family}-*"):
         if other != path and other.is_dir():
-            log.info("The source files have changed, so %s is out of date and can be deleted.", other)
-
-
-def _place(source: Location) -> str:
-    return str(source) if "://" in str(source) else str(Path(source).expanduser().resolve())
-
-
-def _fingerprint(sources: list[Location]) -> str:
-    """Sizes and times of change, and both ends of each file, since copying tools can keep the first two."""
-    marks: list[object] = []
-    for place in map(_place, sources):
-        if "://" in place:
-            continue
-        path = Path(place)
-        try:
-            if path.is_dir():
-                inside = sorted(item for item in path.rglob("*") if item.is_file())
-                marks += [[str(item), (stat := item.stat()).st_size, stat.st_mtime_ns] for item in inside]
-                continue
-            stat = path.stat()
-            with path.open("rb") as file:
-                start = file.read(_ENDS)
-                file.seek(max(0, stat.st_size - _ENDS))
-                marks.append([stat.st_size, stat.st_mtime_ns, hashlib.sha256(start + file.read()).hexdigest()])
-        except OSError as error:
-            raise ExframeError(f"Cannot read {path}: {error.strerror}. Check the path and its permissions.") from error
-    return _digest(marks)
-
-
-def _digest(value: object) -> str:
-    # Through JSON twice, so that keys of mixed types can be sorted.
-    return hashlib.sha256(json.dumps(json.loads(json.dumps(value)), sort_keys=True).encode()).hexdigest()[:12]
+            log.info("The source files or their reader have changed, so %s is out of date and can be deleted.", other)
