@@ -65,9 +65,9 @@ class GPD(Law):
         return self.loc + self.sigma * hazard * growth
 
     def _excess(self, x: Tensor) -> Pair:
-        """Valid from `loc` upwards."""
+        """Valid from `loc` upwards. Where the integrals diverge, their differences still hold."""
         hazard, beyond = self._hazard(x)
-        xi = self.xi.masked_fill(self.xi >= 1, 0)
+        xi = self.xi + 1e-7 * ((self.xi == 1) | (self.xi == 2))
         first, second = ((self.sigma * ((xi - k) * hazard).exp() / (k - xi)).masked_fill(beyond, 0) for k in (1, 2))
         return first, second
 

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from exframe.model.inversion import has_values
 from exframe.model.quadrature import legendre
+from exframe.model.tensors import constant
 
 # The table spans ln a and ln b from -SPAN to SPAN. Beyond, c changes by under 1e-5 wherever a tail exceeds 1e-10.
 SPAN = 12.0
@@ -20,16 +20,10 @@ _COMPUTED, _STORED = 145, 1024
 
 def correction(points: Tensor) -> Tensor:
     """c at `points` (2, ...), which hold ln b and ln a divided by SPAN."""
-    table = (_table if has_values(points) else _table.__wrapped__)(points.dtype, points.device)
+    table = constant(_corrections, points)[None, None]
     flat = points.reshape(1, 2, 1, -1).permute(0, 2, 3, 1)
     found = torch.nn.functional.grid_sample(table, flat, padding_mode="border", align_corners=True)
     return found.reshape(points.shape[1:])
-
-
-@functools.cache
-def _table(dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.tensor(_corrections()[None, None], dtype=dtype, device=device)
 
 
 @functools.cache

@@ -65,6 +65,9 @@ class Spliced(Law):
         start, cut, rest = self.normal._excess(body), self.normal._excess(self.tail.loc), self.tail._excess(tail)
         return start[0] - cut[0] + mass * rest[0], start[1] - cut[1] + mass.square() * rest[1]
 
+    def _lowest(self, y: Tensor) -> Tensor:
+        return self.normal._lowest(y.minimum(self.tail.loc))
+
     def _tail_shape(self, rate: float | None = None) -> Tensor:
         return self.tail._tail_shape(rate)
 

@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from exframe.data.datamodule import Batch
 from exframe.data.description import Description
 from exframe.events import boundary
 from exframe.model.forecast import DistributionalForecast
-from exframe.model.inversion import has_values
-from exframe.model.law import precise
-from exframe.model.rounded import event_edge, reported_interval
+from exframe.model.rounded import event_edge, reported_interval, resolution_of
 from exframe.model.spaces import in_domain, to_space
+from exframe.model.tensors import on_host, precise
+from exframe.verification.ensemble_crps import crps_slopes
 
 # Members ranked in one pass, so that the work arrays stay in the processor's cache.
 _CHUNK = 1 << 17
@@ -21,24 +22,23 @@ _CHUNK = 1 << 17
 def ensemble_crps(members: Tensor, observed: Tensor, fair: bool = False) -> Tensor:
     """The CRPS of members (..., M), none of them missing, against observations (...), with a gradient.
 
-    It is mean |x - y| minus half the mean distance between members, taken over M² pairs, or over M (M - 1) if `fair`
-    (Ferro 2014). Given the ranks this is linear in x - y, so one array of slopes yields the value and the gradient.
+    The `fair` one (Ferro 2014) does not reward too narrow an ensemble when members are few.
     """
     errors = members - observed.unsqueeze(-1)
     count = errors.shape[-1]
-    pairs = count * (count - 1 if fair and count > 1 else count)
-    by_rank = (count - 1 - 2 * torch.arange(count, device=errors.device, dtype=errors.dtype)) / pairs
+    rank = torch.arange(count, device=errors.device, dtype=errors.dtype)
+    by_rank = rank / (count - 1) if fair and count > 1 else (rank + 0.5) / count
     rows = errors.detach().reshape(-1, count)
     slopes = torch.empty_like(rows)
     size = max(1, _CHUNK // count if rows.is_cpu else len(rows))
     for part, slope in zip(rows.split(size), slopes.split(size), strict=True):
-        slope.scatter_(-1, _order(part), by_rank.expand_as(part)).add_(part.sign(), alpha=1 / count)
+        slope.copy_(crps_slopes(part, slope.scatter_(-1, _order(part), by_rank.expand_as(part)), 1 / count))
     return (errors * slopes.reshape(errors.shape)).sum(-1)
 
 
 def _order(values: Tensor) -> Tensor:
     """The argsort of the last axis, with NaN last. NumPy's is several times faster than torch's on short rows."""
-    if values.is_cpu and has_values(values) and values.dtype in (torch.float32, torch.float64):
+    if on_host(values) and values.dtype in (torch.float32, torch.float64):
         return torch.from_numpy(np.argsort(values.numpy(), axis=-1))
     return values.argsort(-1)
 
@@ -48,20 +48,25 @@ class EnsembleForecast(DistributionalForecast):
 
     NaN marks an absent member; a case without any has no forecast. `weights` broadcast to the members and need not
     sum to 1. A member counts for an event if its report would, so it is rounded as observations are, unless
-    `rounded` is false.
+    `rounded` is false, and by the steps in `batch` if it has any.
     """
 
     def __init__(
-        self, members: Tensor, description: Description, weights: Tensor | None = None, rounded: bool = True
+        self,
+        members: Tensor,
+        description: Description,
+        weights: Tensor | None = None,
+        rounded: bool = True,
+        batch: Batch | None = None,
     ) -> None:
         self.members = members.detach().to(torch.promote_types(members.dtype, torch.float32))
-        self.description, self.weights, self.rounded = description, weights, rounded
+        self.description, self.weights, self.rounded, self.batch = description, weights, rounded, batch
         self._sorted: tuple[Tensor, Tensor] | None = None
 
     def exceedance(self, threshold: Tensor) -> Tensor:
         threshold = threshold.to(self.members.device, precise(self.members.device))
         if self.rounded:
-            edges = event_edge(threshold, self.description)
+            edges = event_edge(threshold, self.description, self.batch)
         else:
             edges = torch.where(threshold.isinf(), threshold, boundary(threshold, self.description.events.strict))
         return self.survival(edges)
@@ -71,9 +76,16 @@ class EnsembleForecast(DistributionalForecast):
         return (1 - self._cdf(values.to(self.members.device, precise(self.members.device)))).to(self.members.dtype)
 
     def pit(self, observed: Tensor) -> tuple[Tensor, Tensor]:
-        edges = reported_interval(observed, self.description.target.resolution if self.rounded else 0)
-        low, high = self._cdf(torch.stack(edges, -1)).to(self.members.dtype).unbind(-1)
-        return low, high
+        """The part of 0 to 1 that the observation's rank among the members stands for, with all that ties allow.
+
+        Unequal weights count as fewer members, by Kish's effective number.
+        """
+        edges = reported_interval(observed, resolution_of(self.description, self.batch) if self.rounded else 0)
+        below, not_above = self._cdf(torch.stack(edges, -1)).unbind(-1)
+        weights = self._weights()
+        count = weights.sum(-1).square() / weights.square().sum(-1)
+        low, high = below * count / (count + 1), (not_above * count + 1) / (count + 1)
+        return low.to(self.members.dtype), high.to(self.members.dtype)
 
     def quantile(self, levels: Tensor) -> Tensor:
         """The smallest member at which the empirical CDF reaches each level."""
@@ -123,8 +135,8 @@ class EnsembleForecast(DistributionalForecast):
         return below.masked_fill(edges.isnan(), math.nan)
 
     def _score(self, values: Tensor, observed: Tensor) -> Tensor:
-        """Twice the quantile score of each sorted member at the middle of its step, weighted by the step."""
+        """The CRPS of the sorted members, after any rising map."""
         cumulative = self._steps()[1]
         weights = cumulative.diff(dim=-1, prepend=torch.zeros_like(cumulative[..., :1]))
         errors = values - observed[..., None]
-        return (weights * (errors.abs() + errors * (1 + weights - 2 * cumulative))).sum(-1).to(self.members.dtype)
+        return (errors * crps_slopes(errors, cumulative - weights / 2, weights)).sum(-1).to(self.members.dtype)

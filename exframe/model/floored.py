@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from exframe.model.inversion import Axis
-from exframe.model.law import Law, Pair, as_tensors
+from exframe.model.law import Law, Pair, log_chance
+from exframe.model.tensors import as_tensors
 
 
 class Floored(Law):
@@ -24,7 +25,7 @@ class Floored(Law):
     def _join(self, body: Law, wet: Tensor | float, floor: Tensor | float) -> None:
         self._body = body
         _, self._wet, self._floor = as_tensors(self._like, wet, floor)
-        self._order, self._reaches = body._order, body._reaches
+        self._order, self._reaches, self._discrete = body._order, body._reaches, body._discrete
 
     @property
     def support(self) -> constraints.Constraint:  # type: ignore[override]
@@ -33,14 +34,14 @@ class Floored(Law):
 
     def _log_prob(self, x: Tensor) -> Tensor:
         wet = x > self._floor
-        density = _log(self._wet) + self._body._log_prob(torch.where(wet, x, self._floor + 1))
+        density = log_chance(self._wet) + self._body._log_prob(torch.where(wet, x, self._floor + 1))
         return torch.where(wet, density, self._log_tails(self._floor)[0].masked_fill(x < self._floor, -math.inf))
 
     def _log_tails(self, x: Tensor) -> Pair:
         below, above = self._body._log_tails(torch.maximum(x, self._floor))
-        wet, outside = _log(self._wet), x < self._floor
+        wet, outside = log_chance(self._wet), x < self._floor
         # Not -inf, whose gradient through logaddexp is NaN.
-        dry = _log(1 - self._wet).masked_fill(self._wet == 1, -1e30)
+        dry = log_chance(1 - self._wet).masked_fill(self._wet == 1, -1e30)
         below = torch.logaddexp(dry, wet + below.clamp_min(-1e29))
         return below.masked_fill(outside, -math.inf), (wet + above).masked_fill(outside, 0)
 
@@ -85,7 +86,3 @@ class Floored(Law):
     def _bounds(self, reach: float) -> Pair:
         low, high = self._body._bounds(reach)
         return torch.maximum(low, self._floor), torch.maximum(high, self._floor)
-
-
-def _log(chance: Tensor) -> Tensor:
-    return chance.clamp_min(torch.finfo(chance.dtype).tiny).log()

@@ -1,12 +1,22 @@
 """The forecast contract. A forecast covers cases of shape (batch, site, lead), in the data's own units."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
+
+from exframe.data.thresholds import Events
+from exframe.model.tensors import constant
 
 
 class Forecast(ABC):
     """The chance of each event."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # A subclass with its own exceedance must not inherit the lower tail of another.
+        if "exceedance" in vars(cls) and "non_exceedance" not in vars(cls):
+            cls.non_exceedance = Forecast.non_exceedance  # type: ignore[method-assign]
 
     @abstractmethod
     def exceedance(self, threshold: torch.Tensor) -> torch.Tensor:
@@ -15,6 +25,10 @@ class Forecast(ABC):
         `threshold` broadcasts to (batch, site, lead, K), the shape of the result. It is NaN where the threshold is,
         or where the forecast cannot tell.
         """
+
+    def non_exceedance(self, threshold: torch.Tensor) -> torch.Tensor:
+        """One less `exceedance`. Override it where a small chance would lose its digits so."""
+        return 1 - self.exceedance(threshold)
 
     def mean(self) -> torch.Tensor | None:
         """The expected value, (batch, site, lead): infinite if the law has none, and None if it is not known."""
@@ -40,6 +54,18 @@ class DistributionalForecast(Forecast):
     def twcrps(self, observed: torch.Tensor, threshold: torch.Tensor) -> torch.Tensor:
         """The CRPS integral from each threshold upwards, in the data's units, (batch, site, lead, K)."""
 
+    def twcrps_below(self, observed: torch.Tensor, threshold: torch.Tensor) -> torch.Tensor:
+        """The CRPS integral up to each threshold, in the data's units, (batch, site, lead, K)."""
+        return (self.crps(observed)[..., None] - self.twcrps(observed, threshold)).clamp_min(0)
+
     @abstractmethod
     def pit(self, observed: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """The chances of a report below the observed one, and of one not above it. The PIT lies between the two."""
+
+
+def event_probability(forecast: Forecast, threshold: torch.Tensor, events: Events) -> torch.Tensor:
+    """The chance of the events as the user set them. Only a distribution answers for one that training never saw."""
+    found = forecast.non_exceedance(threshold) if events.below else forecast.exceedance(threshold)
+    if isinstance(forecast, DistributionalForecast) or not events.unseen.any():
+        return found
+    return found.masked_fill(constant(tuple(events.unseen.tolist()), found) > 0, torch.nan)

@@ -1,20 +1,15 @@
 """Quantiles of a law that has no closed form for them."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from exframe.model.law import Law
+from exframe.model.tensors import has_values
 
 _STEPS = 100
-
-
-def has_values(tensor: Tensor) -> bool:
-    """False for meta and fake tensors, on which nothing may depend on the data."""
-    return type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta
 
 
 class Axis(NamedTuple):
@@ -45,12 +40,40 @@ class Axis(NamedTuple):
         return self.centre.exp() if self.logarithmic else self.centre
 
 
-def solve(law: "Law", below: Tensor, above: Tensor) -> Tensor:
+class Invertible(Protocol):
+    """What the search asks of a law. `Law` says what each method means."""
+
+    _like: Tensor
+
+    def _log_prob(self, x: Tensor) -> Tensor: ...
+    def _log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]: ...
+    def _survival(self, x: Tensor) -> Tensor: ...
+    def _rough_axis(self) -> Axis: ...
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Self: ...
+    def _take(self, shape: Sequence[int], index: Tensor) -> Self: ...
+
+
+@torch.no_grad()
+def solve_count(law: Invertible, below: Tensor, above: Tensor) -> Tensor:
+    """The quantiles of a law on the whole numbers from 0, by doubling and then halving."""
+    low = torch.full_like(law._like + below, -1).detach()
+    high = torch.full_like(low, torch.inf)
+    for _ in range(_STEPS if has_values(low) else 2):
+        trial = torch.where(high.isinf(), 2 * low + 3, ((low + high) / 2).ceil())
+        tails = law._log_tails(trial)
+        short = torch.where(below < above, tails[0].exp() < below, tails[1].exp() > above)
+        low, high = torch.where(short, trial, low), torch.where(short, high, trial)
+        if has_values(low) and (high - low <= 1).all():
+            break
+    return high
+
+
+def solve(law: Invertible, below: Tensor, above: Tensor) -> Tensor:
     """Secant steps on the normal score, which is nearly linear along the axis, kept inside a shrinking bracket.
 
     Each case stops on its own, so its quantile does not depend on the rest of the batch.
     """
-    shape = torch.broadcast_shapes(law.batch_shape, below.shape, above.shape)
+    shape = torch.broadcast_shapes(law._like.shape, below.shape, above.shape)
     with torch.no_grad():
         found = _search(law._map(lambda t: t.expand(shape).reshape(-1)), _score(below, above).expand(shape).reshape(-1))
     x = found.reshape(shape)
@@ -61,7 +84,7 @@ def solve(law: "Law", below: Tensor, above: Tensor) -> Tensor:
     return x
 
 
-def _search(law: "Law", wanted: Tensor) -> Tensor:
+def _search(law: Invertible, wanted: Tensor) -> Tensor:
     tolerance = 1e-11 if wanted.dtype == torch.float64 else 2e-5
     axis = law._rough_axis()
     result = torch.empty_like(wanted)

@@ -11,14 +11,15 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from exframe.model import quadrature
-from exframe.model.inversion import Axis, has_values, solve
+from exframe.model.inversion import Axis, solve, solve_count
+from exframe.model.tensors import as_tensor, as_tensors, constant, has_values, precise
 
 Pair = tuple[Tensor, Tensor]
 
 
-def precise(device: torch.device) -> torch.dtype:
-    """The widest float that the device has."""
-    return torch.float32 if device.type == "mps" else torch.float64
+def log_chance(chance: Tensor) -> Tensor:
+    """ln p, finite at p = 0."""
+    return chance.clamp_min(torch.finfo(chance.dtype).tiny).log()
 
 
 def log_complement(log_chance: Tensor) -> Tensor:
@@ -47,6 +48,8 @@ class Law(Distribution):
     _reaches: tuple[float, ...] = (1e-16, 1e-64, 1e-250)
     # Whether the law lives above 0 and is best integrated in the logarithm.
     _logarithmic = False
+    # Whether it lives on the whole numbers from 0.
+    _discrete = False
     _needs_float64 = True
 
     def __init__(self, *parameters: Tensor | float, validate_args: bool | None = None) -> None:
@@ -109,7 +112,7 @@ class Law(Distribution):
 
     def _invert(self, below: Tensor, above: Tensor) -> Tensor:
         """The value with the chances `below` and `above` on its two sides. Both are given, to keep their digits."""
-        return solve(self, below, above)
+        return (solve_count if self._discrete else solve)(self, below, above)
 
     def _excess(self, x: Tensor) -> Pair | None:
         """The integrals of the survival function and of its square from x upwards, if they have closed forms."""
@@ -122,6 +125,10 @@ class Law(Distribution):
     def _ends(self) -> Pair:
         """The ends of the support."""
         return torch.full_like(self._like, 0 if self._logarithmic else -math.inf), torch.full_like(self._like, math.inf)
+
+    def _lowest(self, y: Tensor) -> Tensor:
+        """Where the CRPS integral for `y` starts. A law with `_excess` and no lower end must give a finite value."""
+        return self._ends()[0]
 
     def _atom(self) -> Tensor | None:
         """The mass at the lower end."""
@@ -137,7 +144,7 @@ class Law(Distribution):
 
     def _axis(self) -> Axis:
         """Where the bulk of the law lies."""
-        levels = self._like.new_tensor([0.16, 0.5, 0.84]).reshape(3, *[1] * self._like.dim())
+        levels = constant((0.16, 0.5, 0.84), self._like).reshape(3, *[1] * self._like.dim())
         points = self._invert(levels, 1 - levels)
         low, centre, high = points.clamp_min(1e-300).log() if self._logarithmic else points
         return Axis(centre, ((high - low) / 2).clamp_min(1e-30), self._logarithmic)
@@ -171,17 +178,16 @@ class Law(Distribution):
         return self._twcrps(y, torch.full_like(y, -math.inf))
 
     def _twcrps(self, y: Tensor, threshold: Tensor) -> Tensor:
-        start = torch.maximum(threshold, self._ends()[0])
-        if (at_start := self._excess(start)) is None:
+        start = torch.maximum(threshold, self._lowest(y))
+        end = torch.maximum(y, start)
+        if (excess := self._excess(torch.stack(torch.broadcast_tensors(start, end)))) is None:
             score = quadrature.crps(self, y.detach(), threshold)
             if y.requires_grad:
                 score = score + (1 - 2 * self._survival(y)).detach() * (y > threshold) * (y - y.detach())
         else:
-            end = torch.maximum(y, start)
-            at_end = self._excess(end)
-            assert at_end is not None
+            (from_start, from_end), squared = excess[0], excess[1][0]
             beneath = (start - torch.maximum(y, threshold)).clamp_min(0)
-            score = (at_start[1] + (end - start) - 2 * (at_start[0] - at_end[0]) + beneath).clamp_min(0)
+            score = (squared + (end - start) - 2 * (from_start - from_end) + beneath).clamp_min(0)
         return score.masked_fill(self._tail_shape() >= 1, math.inf)
 
     def _mean(self) -> Tensor:
@@ -193,7 +199,7 @@ class Law(Distribution):
         dtype = functools.reduce(torch.promote_types, [v.dtype for v in values if isinstance(v, Tensor)], like.dtype)
         working = precise(like.device) if self._needs_float64 else dtype
         law = self if like.dtype == working else self._map(lambda tensor: tensor.to(working))
-        tensors = [torch.as_tensor(value, dtype=working, device=like.device) for value in values]
+        tensors = [as_tensor(value, working, like.device) for value in values]
         tensors = torch.broadcast_tensors(like, *tensors)[1:]
         # Infinite values become huge ones, whose squares still are finite.
         huge = torch.finfo(working).max ** 0.4
@@ -216,12 +222,3 @@ class Law(Distribution):
     def _take(self, shape: Sequence[int], index: Tensor) -> Self:
         """The laws at the flat `index` of a batch of `shape`."""
         return self._map(lambda tensor: tensor.expand(tuple(shape)).reshape(-1)[index])
-
-
-def as_tensors(*values: Tensor | float) -> list[Tensor]:
-    """Numbers and tensors as tensors of one shape, one device and one float type of 32 bits or more."""
-    given = [value for value in values if isinstance(value, Tensor)]
-    dtypes = [tensor.dtype for tensor in given] or [torch.get_default_dtype()]
-    dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
-    device = max(given, key=Tensor.dim).device if given else None
-    return list(torch.broadcast_tensors(*(torch.as_tensor(value, dtype=dtype, device=device) for value in values)))

@@ -6,13 +6,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from exframe.data.datamodule import Batch
 from exframe.data.description import Description
 from exframe.model import quadrature
+from exframe.model.capped import up_to
 from exframe.model.floored import Floored
 from exframe.model.forecast import DistributionalForecast
-from exframe.model.law import Law, precise
-from exframe.model.rounded import event_edge, never_rising, reported_interval, short_of_certain
+from exframe.model.law import Law
+from exframe.model.rounded import event_edge, never_rising, reported_interval, resolution_of, short_of_certain
 from exframe.model.spaces import SPACES, Scaling, choice, in_domain, stretch, to_space
+from exframe.model.tensors import has_values, precise
 
 # Values in one pass, so that the quadratures' work arrays stay in the processor's cache.
 _CHUNK = 6144
@@ -21,20 +24,26 @@ _CHUNK = 6144
 class LawForecast(DistributionalForecast):
     """`make(raw)` is the law of the target after `scaling`, and `raw` has the shape (batch, site, lead, outputs).
 
-    Exceedance and PIT are those of the rounded report. Quantiles, samples, the mean and the CRPS are those of the
-    value before rounding.
+    Exceedance and PIT are those of the rounded report, by the steps in `batch` if it has any. Quantiles, samples, the
+    mean and the CRPS are those of the value before rounding.
     """
 
-    def __init__(self, make: Callable[[Tensor], Law], raw: Tensor, scaling: Scaling, description: Description) -> None:
-        self.make, self.raw, self.scaling, self.description = make, raw.detach(), scaling, description
+    def __init__(
+        self,
+        make: Callable[[Tensor], Law],
+        raw: Tensor,
+        scaling: Scaling,
+        description: Description,
+        batch: Batch | None = None,
+    ) -> None:
+        self.make, self.raw, self.scaling = make, raw.detach(), scaling
+        self.description, self.batch = description, batch
 
     def exceedance(self, threshold: Tensor) -> Tensor:
-        def chance(law: Law, x: Tensor) -> Tensor:
-            (lowest, highest), found = law._ends(), law.survival(x).to(self.raw.dtype)
-            return torch.where((x < lowest) | (x >= highest) | x.isinf(), found, short_of_certain(found))
+        return self._chance(threshold, upper=True)
 
-        edges = event_edge(threshold.to(self.raw.device), self.description)
-        return never_rising(self._each(chance, self.scaling.forward(edges)), edges)
+    def non_exceedance(self, threshold: Tensor) -> Tensor:
+        return self._chance(threshold, upper=False)
 
     def survival(self, values: Tensor) -> Tensor:
         """The chance that the value before rounding is above each of `values`, (batch, site, lead, K)."""
@@ -42,7 +51,7 @@ class LawForecast(DistributionalForecast):
         return self._each(lambda law, x: law.survival(x), self.scaling.forward(values))
 
     def pit(self, observed: Tensor) -> tuple[Tensor, Tensor]:
-        edges = torch.stack(reported_interval(observed, self.description.target.resolution), -1)
+        edges = torch.stack(reported_interval(observed, resolution_of(self.description, self.batch)), -1)
         low, high = self._each(lambda law, x: law.cdf(x), self.scaling.forward(edges)).unbind(-1)
         return torch.minimum(low, high), high
 
@@ -79,6 +88,31 @@ class LawForecast(DistributionalForecast):
         score = self._each(lambda law, y, start: self._integral(law, y, start, "none"), *values)
         return score + self._shortfall(observed, threshold)
 
+    def twcrps_below(self, observed: Tensor, threshold: Tensor) -> Tensor:
+        def score(law: Law, y: Tensor, end: Tensor) -> Tensor:
+            capped = up_to(law, end)
+            # Below the law's lower end, what is scored is the way from the observation to the threshold.
+            seen, beneath = y.minimum(capped._ceiling), (capped._ceiling - y.maximum(end)).clamp_min(0)
+            if self.scaling.space == "none":
+                return (capped.crps(seen) - beneath) * self.scaling.scale
+            return quadrature.crps(capped, seen, self._scaled(y.new_zeros(())), _Into(self.scaling, "none"))
+
+        observed, threshold = observed[..., None], threshold.to(self.raw.device)
+        found = self._each(score, self._scaled(observed), self._scaled(threshold))
+        if self.scaling.space == "none":
+            return found
+        return found + (threshold.clamp_max(0) - observed).clamp_min(0).to(found.dtype)
+
+    def _chance(self, threshold: Tensor, upper: bool) -> Tensor:
+        """Of the report's reaching the threshold, or else of its staying below."""
+
+        def chance(law: Law, x: Tensor) -> Tensor:
+            (lowest, highest), found = law._ends(), (law.survival(x) if upper else law.cdf(x)).to(self.raw.dtype)
+            return torch.where((x < lowest) | (x >= highest) | x.isinf(), found, short_of_certain(found))
+
+        edges = event_edge(threshold.to(self.raw.device), self.description, self.batch)
+        return never_rising(self._each(chance, self.scaling.forward(edges)), edges if upper else -edges)
+
     def _scaled(self, values: Tensor) -> Tensor:
         values = values.to(precise(values.device))
         return self.scaling.forward(values if self.scaling.space == "none" else values.clamp_min(0))
@@ -109,14 +143,21 @@ class LawForecast(DistributionalForecast):
         shape = torch.broadcast_shapes(self.raw[..., :1].shape, *(value.shape for value in values))
         raw = self.raw.expand(*shape[:-1], -1).flatten(0, -2)
         rows = [value.expand(shape).flatten(0, -2) for value in values]
-        result = raw.new_empty(len(raw), shape[-1])
-        size = max(1, _CHUNK * (1 if raw.is_cpu else 32) // max(1, shape[-1]))
-        for first in range(0, len(raw) if shape[-1] else 0, size):
-            law = self.make(raw[first : first + size])
-            parts = [row[first : first + size].T.to(law._like.dtype).contiguous() for row in rows]
-            result[first : first + size] = answer(law, *parts).T
+
+        def piece(raw: Tensor, *rows: Tensor) -> Tensor:
+            law = self.make(raw)
+            return answer(law, *(row.T.to(law._like.dtype).contiguous() for row in rows)).T.to(raw.dtype)
+
+        if not has_values(raw):
+            # A traced graph must serve any number of cases.
+            result = piece(raw, *rows)
+        elif shape.numel():
+            size = max(1, _CHUNK * (1 if raw.is_cpu else 32) // shape[-1])
+            result = torch.cat(list(map(piece, raw.split(size), *(row.split(size) for row in rows))))
+        else:
+            return raw.new_empty(shape)
         for unknown in [raw.isnan().any(-1, keepdim=True), *(row.isnan() for row in rows)]:
-            result.masked_fill_(unknown, math.nan)
+            result = result.masked_fill(unknown, math.nan)
         return result.reshape(shape)
 
 

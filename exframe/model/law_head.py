@@ -63,7 +63,7 @@ class LawHead(Head):
             return self._distance(raw, observed, start).to(raw.dtype)
 
     def _forecast(self, raw: Tensor, batch: Batch) -> LawForecast:
-        return LawForecast(self._issued_law, raw, self.scaling, self.description)
+        return LawForecast(self._issued_law, raw, self.scaling, self.description, batch)
 
     def _whole_law(self, raw: Tensor) -> Law:
         if self._needs_float64:

@@ -64,10 +64,8 @@ class Normal(Law):
         z = (y - self.mu) / self.sigma
         return self.sigma * (z * torch.erf(z * ROOT_HALF) + 2 * _density(z) - 1 / math.sqrt(math.pi))
 
-    def _twcrps(self, y: Tensor, threshold: Tensor) -> Tensor:
-        # Nothing is scored this far below both the law and the observation, and starting there would lose digits.
-        lowest = torch.minimum(y, self.mu - 10 * self.sigma).detach() - self.sigma.detach()
-        return super()._twcrps(y, torch.maximum(threshold, lowest))
+    def _lowest(self, y: Tensor) -> Tensor:
+        return (torch.minimum(y, self.mu - 10 * self.sigma) - self.sigma).detach()
 
     def _excess(self, x: Tensor) -> Pair:
         z = (x - self.mu) / self.sigma
@@ -96,6 +94,9 @@ class Logistic(Law):
 
     def _invert(self, below: Tensor, above: Tensor) -> Tensor:
         return self.mu + self.scale * (below.log() - above.log())
+
+    def _lowest(self, y: Tensor) -> Tensor:
+        return (torch.minimum(y, self.mu - 20 * self.scale) - self.scale).detach()
 
     def _excess(self, x: Tensor) -> Pair:
         excess = -self.scale * logsigmoid((x - self.mu) / self.scale)

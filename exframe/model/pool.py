@@ -9,8 +9,8 @@ from torch import Tensor
 
 from exframe.model.ensemble import EnsembleForecast
 from exframe.model.forecast import DistributionalForecast, Forecast
-from exframe.model.law import precise
 from exframe.model.spaces import from_space, to_space
+from exframe.model.tensors import precise
 
 _KNOTS, _REACH = 21, 5.0
 _BISECTIONS = 32
@@ -39,7 +39,7 @@ def _joined(ensembles: Sequence[EnsembleForecast]) -> EnsembleForecast:
     if not alike or members.isnan().any():
         shares = [~item.members.isnan() * (1.0 if item.weights is None else item.weights) for item in ensembles]
         weights = torch.cat([share / share.sum(-1, keepdim=True) for share in shares], -1)
-    return EnsembleForecast(members, ensembles[0].description, weights, ensembles[0].rounded)
+    return EnsembleForecast(members, ensembles[0].description, weights, ensembles[0].rounded, ensembles[0].batch)
 
 
 class _Average(Forecast):
@@ -48,6 +48,9 @@ class _Average(Forecast):
 
     def exceedance(self, threshold: Tensor) -> Tensor:
         return _mean([part.exceedance(threshold) for part in self.parts])
+
+    def non_exceedance(self, threshold: Tensor) -> Tensor:
+        return _mean([part.non_exceedance(threshold) for part in self.parts])
 
     def mean(self) -> Tensor | None:
         means = [mean for part in self.parts if (mean := part.mean()) is not None]
@@ -87,6 +90,11 @@ class _Mixture(_Average, DistributionalForecast):
         score = _mean([part.twcrps(observed, threshold) for part in self.parts])
         starts = threshold.to(self._knots).expand(score.shape).split(1, -1)
         return _less(score, torch.stack([self._disagreement(self._knots.maximum(x), "none") for x in starts], -1))
+
+    def twcrps_below(self, observed: Tensor, threshold: Tensor) -> Tensor:
+        score = _mean([part.twcrps_below(observed, threshold) for part in self.parts])
+        ends = threshold.to(self._knots).expand(score.shape).split(1, -1)
+        return _less(score, torch.stack([self._disagreement(self._knots.minimum(x), "none") for x in ends], -1))
 
     @functools.cached_property
     def _knots(self) -> Tensor:

@@ -7,20 +7,36 @@ and one-sided, and takes a Gauss-Legendre rule along the law's own axis. The nod
 import functools
 import itertools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import Protocol, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from exframe.model.inversion import Axis, has_values
-
-if TYPE_CHECKING:
-    from exframe.model.law import Law
+from exframe.model.inversion import Axis
+from exframe.model.tensors import constant, on_host
 
 # From the survival function at the nodes, and further tensors of the cases, to what is integrated.
 Integrand = Callable[..., Tensor]
+# A law of counts is summed over this many cells at most, out to these tails.
+_CELLS, _COUNT_REACH = 256, 1e-8
+
+
+class Integrable(Protocol):
+    """What the integrals ask of a law. `Law` says what each member means."""
+
+    _order: int
+    _reaches: tuple[float, ...]
+    _discrete: bool
+
+    def _survival(self, x: Tensor) -> Tensor: ...
+    def _ends(self) -> tuple[Tensor, Tensor]: ...
+    def _atom(self) -> Tensor | None: ...
+    def _kinks(self) -> list[Tensor]: ...
+    def _axis(self) -> Axis: ...
+    def _bounds(self, reach: float) -> tuple[Tensor, Tensor]: ...
+    def _take(self, shape: Sequence[int], index: Tensor) -> Self: ...
 
 
 class Measure:
@@ -38,9 +54,16 @@ class Measure:
 IDENTITY = Measure()
 
 
-def crps(law: "Law", observed: Tensor, threshold: Tensor, measure: Measure = IDENTITY) -> Tensor:
+def crps(law: Integrable, observed: Tensor, threshold: Tensor, measure: Measure = IDENTITY) -> Tensor:
     """The integral of (F(x) - 1{observed <= x})² dh(x) from `threshold` upwards."""
-    pieces, h = _Pieces(law, measure), measure.value
+    h = measure.value
+    if law._discrete:
+        edges, above = _cells(law, torch.broadcast_tensors(observed, threshold)[0].dim())
+        edges, y = h(edges.maximum(threshold)), h(observed.maximum(threshold))
+        cut = y.clamp(edges[:-1], edges[1:])
+        inside = (1 - above).square() * (cut - edges[:-1]) + above.square() * (edges[1:] - cut)
+        return inside.sum(0) + (y - y.clamp(edges[0], edges[-1])).abs()
+    pieces = _Pieces(law, measure)
     start = torch.maximum(threshold, law._ends()[0]).detach()
     middle, end = torch.maximum(pieces.axis.middle(), start), torch.maximum(observed, start)
     first, last = torch.minimum(middle, end), torch.maximum(middle, end)
@@ -57,9 +80,13 @@ def crps(law: "Law", observed: Tensor, threshold: Tensor, measure: Measure = IDE
     return pieces.add_tail(total, middle, 2)[0].clamp_min(0)
 
 
-def mean(law: "Law", shape: Tensor, measure: Measure = IDENTITY) -> Tensor:
+def mean(law: Integrable, shape: Tensor, measure: Measure = IDENTITY) -> Tensor:
     """The expected value of h(Y), whose tail has the GPD shape `shape`."""
-    pieces, h = _Pieces(law, measure), measure.value
+    h = measure.value
+    if law._discrete:
+        edges, above = _cells(law, 0)
+        return h(edges[0]) + (above * h(edges).diff(dim=0)).sum(0)
+    pieces = _Pieces(law, measure)
     start, middle = law._ends()[0].detach(), pieces.axis.middle()
     total = h(middle)
     if (atom := law._atom()) is None:
@@ -74,8 +101,20 @@ def mean(law: "Law", shape: Tensor, measure: Measure = IDENTITY) -> Tensor:
     return (total + rest).masked_fill(shape >= 1, math.inf)
 
 
+def _cells(law: Integrable, dimensions: int) -> tuple[Tensor, Tensor]:
+    """Edges of cells that span a law of counts, and its survival function in each. A cell is one count if it can be."""
+    with torch.no_grad():
+        low, high = law._bounds(_COUNT_REACH)
+    count = int((high - low).nan_to_num().max().clamp(1, _CELLS)) if on_host(low) else _CELLS
+    # An odd number of counts has one in its middle.
+    width = 2 * (((high - low) / count - 1) / 2).ceil().clamp_min(0) + 1
+    index = torch.arange(count + 1, dtype=low.dtype, device=low.device).reshape(-1, *[1] * max(dimensions, low.dim()))
+    edges = (low + width * index).minimum(high)
+    return edges, law._survival((edges[:-1] + edges[1:]) / 2)
+
+
 class _Pieces:
-    def __init__(self, law: "Law", measure: Measure) -> None:
+    def __init__(self, law: Integrable, measure: Measure) -> None:
         self.law, self.measure = law, measure
         with torch.no_grad():
             axis = law._axis()
@@ -97,7 +136,7 @@ class _Pieces:
         # Under an exponential, a tail can matter far beyond where its probability is small.
         for reach, further in itertools.pairwise(reaches):
             matters = reach**power * (h(end) - centre) > negligible
-            if has_values(matters) and not matters.any():
+            if on_host(matters) and not matters.any():
                 break
             with torch.no_grad():
                 start, end = end, torch.where(matters, torch.maximum(self.law._bounds(further)[1], end), end)
@@ -111,7 +150,7 @@ class _Pieces:
 
     def _piece(self, start: Tensor, end: Tensor, integrand: Integrand, extras: tuple[Tensor, ...]) -> Tensor:
         parts = torch.broadcast_tensors(start, end, self.axis.centre, self.axis.width, *extras)
-        if not has_values(start):
+        if not on_host(start):
             return self._rule(self.law, integrand, *parts)
         # Most pieces of a threshold-weighted score are empty.
         shape = parts[0].shape
@@ -122,10 +161,10 @@ class _Pieces:
             result = result.index_put((index,), found)
         return result.reshape(shape)
 
-    def _rule(self, law: "Law", integrand: Integrand, *parts: Tensor) -> Tensor:
+    def _rule(self, law: Integrable, integrand: Integrand, *parts: Tensor) -> Tensor:
         start, end, centre, width, *extras = parts
         axis = Axis(centre, width, self.axis.logarithmic)
-        nodes, weights = start.new_tensor(legendre(law._order)).reshape(2, -1, *[1] * start.dim())
+        nodes, weights = constant(legendre, start, law._order).reshape(2, -1, *[1] * start.dim())
         first = axis.position(start)
         length = axis.position(end) - first
         x, slope = axis.value(torch.addcmul(first, length, nodes))

@@ -8,6 +8,7 @@ import torch
 from exframe.heads import EnsembleHead
 from exframe.model.ensemble import EnsembleForecast, ensemble_crps
 from exframe.testing.climates import batch_of, climate
+from exframe.verification.distribution import member_pit, pit_histogram
 
 
 def by_pairs(members, observed, weights=None, fair=False):
@@ -50,7 +51,6 @@ def test_weights_and_absent_members():
         (forecast.crps(observed, "log"), by_pairs((members + 0.01).log(), (observed + 0.01).log(), shares)),
         (forecast.twcrps(observed, start)[..., 0], by_pairs(members.clamp_min(2), observed.clamp_min(2), shares)),
         (forecast.exceedance(start)[..., 0], ((members >= 2) * shares).sum(-1)),
-        (forecast.pit(observed)[1], ((members <= observed[..., None]) * shares).sum(-1)),
         (forecast.mean(), (members * shares).sum(-1)),
     ]
     for found, expected in pairs:
@@ -72,8 +72,20 @@ def test_members_are_rounded_as_reports_are_unless_that_is_switched_off():
     rounded, plain = EnsembleForecast(members, description), EnsembleForecast(members, description, rounded=False)
     np.testing.assert_array_equal(rounded.exceedance(threshold).flatten(), [0.5, np.nan])
     np.testing.assert_array_equal(plain.exceedance(threshold).flatten(), [0.25, np.nan])
-    assert [float(part) for part in rounded.pit(torch.zeros(1, 1, 1))] == [0, 0.5]
-    assert [float(part) for part in plain.pit(torch.zeros(1, 1, 1))] == [0, 0.25]
+    assert [float(part) for part in rounded.pit(torch.zeros(1, 1, 1))] == pytest.approx([0, 3 / 5])
+    assert [float(part) for part in plain.pit(torch.zeros(1, 1, 1))] == pytest.approx([0, 2 / 5])
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_pit_of_a_calibrated_ensemble_is_flat_and_is_that_of_verify(weighted):
+    torch.manual_seed(0)
+    members, observed = torch.randn(20_000, 1, 1, 5), torch.randn(20_000, 1, 1)
+    members[::2, ..., 3:] = math.nan
+    weights = 1 + torch.rand(members.shape) if weighted else None
+    found = [end.flatten().numpy() for end in EnsembleForecast(members, climate("wind"), weights).pit(observed)]
+    np.testing.assert_allclose(pit_histogram(*found, 10), 0.1, atol=0.012)
+    if not weighted:
+        np.testing.assert_allclose(found, member_pit(members[:, 0, 0].numpy(), observed.flatten().numpy()), atol=1e-6)
 
 
 def test_members_depend_on_the_seed_alone_and_rain_is_never_negative():

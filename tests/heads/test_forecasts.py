@@ -1,6 +1,7 @@
 """A law read in the data's units: transforms, score spaces, rounding, and means that do not exist."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from reference_laws import FAMILIES, Reference, ours
 from scipy import integrate, stats
 
 from exframe import ExframeError, heads
+from exframe.model.forecast import event_probability
 from exframe.model.law_forecast import LawForecast
 from exframe.model.spaces import Scaling
 from exframe.testing.climates import batch_of, climate, describe
@@ -55,7 +57,7 @@ def test_scores_in_every_space_agree_with_quadrature(family, parameters, transfo
         return max(inverse(SCALE * x + forward(0.0)), 0.0)
 
     reference = Reference(
-        lambda y: scaled.sf((forward(max(y, 0.0)) - forward(0.0)) / SCALE),
+        lambda y: scaled.sf((forward(y) - forward(0.0)) / SCALE) if y >= 0 else 1,
         None,
         0.0,
         tuple(to_data(kink) for kink in scaled.kinks),
@@ -69,6 +71,13 @@ def test_scores_in_every_space_agree_with_quadrature(family, parameters, transfo
     weighted = forecast.twcrps(case(7.0), torch.tensor([2.0, 9.0]))
     expected = [reference.crps(7.0, start, tolerance=1e-7) for start in (2.0, 9.0)]
     np.testing.assert_allclose(weighted.flatten(), expected, rtol=precision, atol=1e-8)
+    for y in (-1.0, 1.0):
+        ends = [-0.5, 0.5, 2.0]
+        expected = [
+            integrate.quad(lambda x, y=y: (reference.sf(x) - (x < y)) ** 2, -1, end, points=[0, y])[0] for end in ends
+        ]
+        found = forecast.twcrps_below(case(y), torch.tensor(ends))
+        np.testing.assert_allclose(found.flatten(), expected, rtol=precision, atol=precision)
     assert float(forecast.exceedance(torch.tensor([3.0]))) == pytest.approx(reference.sf(3.0), rel=precision)
     assert float(forecast.quantile(torch.tensor([0.96875]))) == pytest.approx(reference.isf(0.03125), rel=precision)
     mean = integrate.quad(lambda u: reference.sf(math.exp(u)) * math.exp(u), -20, 25, points=[0, 2, 4, 9], limit=200)
@@ -112,6 +121,7 @@ def test_the_mean_of_a_wide_law_in_log_space_is_not_cut_short():
 def test_no_finite_mean_or_crps_in_a_space_where_the_law_has_no_mean(family, parameters, transform, finite):
     forecast = forecast_of(family, parameters, transform)
     assert forecast.mean() == forecast.twcrps(case(1.0), torch.tensor([5.0])) == math.inf
+    assert 0 < forecast.twcrps_below(case(1.0), torch.tensor([5.0])) < 5
     for space in SPACES:
         score = float(forecast.crps(case(1.0), space))
         assert 0 < score < 100 if space in finite else score == math.inf
@@ -158,6 +168,16 @@ def test_the_unrounded_likelihood_is_the_density_in_the_data_units():
     wet = stats.lognorm(2 * float(law.sigma), scale=(float(law.mu.exp()) * head.scaling.scale) ** 2)
     expected = [1 - float(law.p_wet), float(law.p_wet) * wet.pdf(2.5)]
     np.testing.assert_allclose(head.case_loss(features, batch).detach().flatten(), -np.log(expected), rtol=1e-5)
+
+
+def test_lower_tails_keep_their_digits_and_are_read_at_the_edge_of_the_report():
+    description = describe(np.arange(-9.0, 9), 1.0, values=[0])
+    description = replace(description, events=replace(description.events, below=True, strict=True))
+    forecast = forecast_of("Normal", [2.0, 1.0], "none", description)
+    found = event_probability(forecast, torch.tensor([0.0, -14.0, math.nan]), description.events)
+    np.testing.assert_allclose(found.flatten(), stats.norm(3, 1.5).cdf([0.5, -13.5, math.nan]), rtol=1e-9)
+    expected = integrate.quad(lambda x: stats.norm(3, 1.5).cdf(x) ** 2, -20, 0)[0]
+    assert float(forecast.twcrps_below(case(4.0), torch.zeros(1))) == pytest.approx(expected, rel=1e-6)
 
 
 def test_what_is_unknown_stays_unknown():
