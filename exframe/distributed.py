@@ -3,7 +3,7 @@
 import atexit
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import torch
@@ -41,6 +41,17 @@ def hardware(trainer: Mapping[str, Any]) -> dict[str, Any]:
         nodes = int(os.environ.get("SLURM_NNODES", 1))
         devices = int(os.environ["SLURM_NTASKS"]) // nodes
     return {"accelerator": accelerator, "devices": devices, "num_nodes": nodes}
+
+
+def refuse_hardware(device: str, precision: object) -> None:
+    """Refuse a kind of device, or a precision, that would fail late or give other numbers."""
+    if device == "mps":
+        raise ExframeError("Apple's MPS has no float64, which the tails need. Set trainer.accelerator to cpu.")
+    if precision in ("16-true", "bf16-true"):
+        raise ExframeError(
+            f"trainer.precision {precision} would round the targets and thresholds, and so change the events. "
+            f"Use {str(precision).replace('true', 'mixed')}."
+        )
 
 
 def launch(trainer: Mapping[str, Any]) -> torch.device:
@@ -93,3 +104,27 @@ def total(values: torch.Tensor) -> torch.Tensor:
     if size() > 1:
         dist.all_reduce(values)
     return values
+
+
+def anyone(flags: list[bool], device: torch.device) -> list[bool]:
+    """Whether each flag is set on any rank."""
+    return [bool(count) for count in total(torch.tensor(flags, device=device).int()).tolist()] if size() > 1 else flags
+
+
+def reaching(loss: torch.Tensor, weights: Iterable[torch.Tensor]) -> torch.Tensor:
+    """The loss, such that its backward pass visits every weight, also one that a step did not use.
+
+    DDP waits for all of them, and its `find_unused_parameters` would search the graph at every step.
+    """
+    return _Reach.apply(loss, *(weight for weight in weights if weight.requires_grad))
+
+
+class _Reach(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, loss: torch.Tensor, *weights: torch.Tensor) -> torch.Tensor:
+        ctx.count = len(weights)
+        return loss.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        return gradient, *[None] * ctx.count

@@ -18,6 +18,16 @@ from exframe.verification.ranks import Counts, auc, tally
 
 __all__ = ["BestYesNoScore", "BrierScore", "BrierSkillScore", "CalibrationRatio", "ExactAUC", "LogScore", "YesNoScore"]
 
+SUMS = ("events", "non_events", "brier", "log_score", "probability")
+
+
+def pair_terms(probability: torch.Tensor, event: torch.Tensor, weight: torch.Tensor) -> torch.Tensor:
+    """Each pair's weighted share of the `SUMS`, along a new first axis; 0 where it has no weight or no probability."""
+    outcome = event.to(probability.dtype)
+    surprise = -torch.where(event, probability, 1 - probability).log()
+    terms = torch.stack([outcome, 1 - outcome, (probability - outcome) ** 2, surprise, probability])
+    return (terms * weight).where((weight > 0) & ~probability.isnan(), 0)
+
 
 class _PairMetric(Metric):
     is_differentiable = False
@@ -43,23 +53,19 @@ class _PairMetric(Metric):
 
 
 class _MeanScore(_PairMetric):
-    _SUMS = ("events", "non_events", "brier", "log_score", "probability")
     _name: str
     sums: torch.Tensor
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self.add_state("sums", torch.zeros(len(self._SUMS), dtype=torch.float64), dist_reduce_fx="sum")
+        self.add_state("sums", torch.zeros(len(SUMS), dtype=torch.float64), dist_reduce_fx="sum")
 
     def _add(self, probability: torch.Tensor, event: torch.Tensor, weight: torch.Tensor) -> None:
-        outcome = event.double()
-        surprise = -torch.where(event, probability, 1 - probability).log()
-        terms = torch.stack([outcome, 1 - outcome, (probability - outcome) ** 2, surprise, probability])
-        self.sums = self.sums + (terms * weight).sum(1)
+        self.sums = self.sums + pair_terms(probability, event, weight).sum(1)
 
     def compute(self) -> torch.Tensor:
         """The score of all pairs so far."""
-        return self._result(mean_scores(dict(zip(self._SUMS, self.sums.cpu().numpy(), strict=True)))[self._name])
+        return self._result(mean_scores(dict(zip(SUMS, self.sums.cpu().numpy(), strict=True)))[self._name])
 
 
 class BrierScore(_MeanScore):

@@ -17,6 +17,9 @@ BASES = {
     "baseline": "exframe.baselines.base.Baseline",
 }
 
+# Where a config names each kind.
+PLACES = {"data": "datamodule", "model.backbone": "backbone", "model.head": "head"}
+
 
 @functools.cache
 def registered(kind: str) -> dict[str, EntryPoint]:
@@ -29,11 +32,11 @@ def resolve(kind: str, name: str) -> Any:
     if name in registered(kind):
         found = registered(kind)[name].load()
     elif "." in name:
-        found = _import(name)
+        found = import_name(name)
     else:
         hint = suggest(name, registered(kind))
         raise ExframeError(f"There is no {kind} '{name}'. {hint} For your own, write module.Class.")
-    base = _import(BASES[kind])
+    base = import_name(BASES[kind])
     if not (isinstance(found, type) and issubclass(found, base)):
         raise ExframeError(f"'{name}' is not a {kind}. Make it a subclass of {base.__name__}.")
     return found
@@ -57,14 +60,31 @@ def specification(kind: str, plugin: Configurable) -> dict[str, Any]:
     return {"class_path": name_of(kind, type(plugin)), "init_args": plain(plugin.init_args)}
 
 
+def record(kind: str, plugin: Configurable) -> dict[str, Any]:
+    """The `specification`, or if its arguments cannot be saved, the class with the reason, which `create` raises."""
+    try:
+        return specification(kind, plugin)
+    except ExframeError as error:
+        return {"class_path": name_of(kind, type(plugin)), "unsaved": str(error)}
+
+
+def revive(kind: str, spec: dict[str, Any]) -> Any:
+    """`create` for a stored specification. An argument that it lacks did not exist then, and has its former value."""
+    former = resolve(kind, spec["class_path"]).former_defaults
+    return create(kind, {**spec, "init_args": former | spec.get("init_args", {})})
+
+
 def create(kind: str, spec: str | dict[str, Any]) -> Any:
     """An instance from a name, or from `class_path` with `init_args`."""
     if isinstance(spec, str):
         return resolve(kind, spec)()
+    if "unsaved" in spec:
+        raise ExframeError(f"The {kind} {spec['class_path']} cannot be made again: {spec['unsaved']}")
     return resolve(kind, spec["class_path"])(**(spec.get("init_args") or {}))
 
 
-def _import(path: str) -> Any:
+def import_name(path: str) -> Any:
+    """What `module.name` stands for."""
     module_name, _, attribute = path.rpartition(".")
     if str(Path.cwd()) not in sys.path:
         # Last, so that a stray file never hides an installed package.

@@ -71,11 +71,10 @@ def _value(text: str, flag: str) -> Any:
 def _show_help(flag: str, name: str) -> None:
     from exframe import plugins
     from exframe.config.experiment import parser
-    from exframe.config.layers import PLUGINS
 
     if flag == "--help-all":
         parser().parse_args(["--help"])
-    if kind := PLUGINS.get(flag[2:].removesuffix(".help")):
+    if kind := plugins.PLACES.get(flag[2:].removesuffix(".help")):
         name = plugins.class_path(plugins.resolve(kind, name))
     try:
         parser().parse_args([flag, name])

@@ -1,12 +1,13 @@
 """A checked config, and the objects that it describes."""
 
 import argparse
+import copy
 import functools
 import logging
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from datetime import timedelta
 from enum import Enum
 from pathlib import Path
@@ -17,23 +18,28 @@ import yaml
 from jsonargparse import Namespace
 from lightning import Trainer
 from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, instantiate_class
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from exframe import distributed, plugins
-from exframe.config.layers import PLUGINS, Config, interpolate, merge
+from exframe.config.held import Held, split_held
+from exframe.config.layers import Config, interpolate, merge
+from exframe.config.optimization import Optimization, reconcile
 from exframe.config.sections import Comparison, Scoring, Tracking
 from exframe.config.signatures import check_arguments, check_plugin, entry
 from exframe.data.datamodule import DataModule
 from exframe.data.description import Description
 from exframe.errors import ExframeError, refuse_unknown
-from exframe.model.module import Forecaster
+from exframe.model.auto_head import auto_backbone, auto_head
+from exframe.model.module import GRADIENT_CLIP, Forecaster, with_defaults
 from exframe.settings import plain
 
 _OWN_SECTIONS: dict[str, type] = {"compare": Comparison, "scoring": Scoring, "wandb": Tracking}
 _KEYS = ("seed_everything", "data", "model", "trainer", "optimizer", "lr_scheduler", *_OWN_SECTIONS)
-_TRAINER_DEFAULTS = {"max_epochs": 100, "logger": False, "num_sanity_val_steps": 0, "gradient_clip_val": 1.0}
+_TRAINER_DEFAULTS = {"max_epochs": 100, "logger": False, "num_sanity_val_steps": 0, "gradient_clip_val": GRADIENT_CLIP}
+# What the parser is shown in the place of `auto`, until the data has been read.
+_STAND_INS = {"backbone": "MLP", "head": "NormalHead"}
 
 
 class Parser(LightningCLI):
@@ -79,53 +85,67 @@ def _trainer_parser() -> LightningArgumentParser:
 
 
 class Experiment:
-    """`settings` is the resolved config with every default, as plain values that repeat the run."""
+    """`settings` is the resolved config with every default, as plain values that repeat the run.
+
+    A backbone or head that is `auto` stays so until `datamodule` or `model` has seen the data.
+    """
 
     def __init__(self, config: Config, overrides: Mapping[str, Any] | None = None) -> None:
         self.given = interpolate(merge(config, overrides))
-        self.parsed = _parse(parser(), _check(self.given))
-        if self.parsed.seed_everything is True or self.parsed.seed_everything is False:
-            self.parsed.seed_everything = int(torch.seed() % 2**31)
-        self.settings: dict[str, Any] = {key: _dump(self.parsed.get(key)) for key in _KEYS}
-        for place, kind in PLUGINS.items():
-            spec = functools.reduce(dict.__getitem__, place.split("."), self.settings)
-            spec["class_path"] = plugins.name_of(kind, plugins.resolve(kind, spec["class_path"]))
-            spec["init_args"] = spec.get("init_args", {}) | spec.pop("dict_kwargs", {})
-        self.seed: int = self.settings["seed_everything"]
-        if not 0 <= self.seed < 2**32:
-            raise ExframeError(f"seed_everything is {self.seed}. Give a whole number from 0 to {2**32 - 1}.")
-        self.comparison = Comparison(**self.settings["compare"])
-        self.scoring = Scoring(**self.settings["scoring"])
-        self.tracking = Tracking(**self.settings["wandb"])
+        if isinstance(self.given.get("seed_everything"), bool):
+            self.given["seed_everything"] = int(torch.seed() % 2**31)
+        if self.trained and isinstance(model := self.given.setdefault("model", {}), dict):
+            for kind, part in self.trained.items():
+                model[kind] = _continued(kind, model.get(kind), part)
+        self._resolve()
+
+    @functools.cached_property
+    def trained(self) -> dict[str, Any]:
+        """The backbone and the head that training starts from, if any."""
+        source = self.given.get("start_from") or {}
+        if isinstance(source, dict) and all(isinstance(part, Held) for part in source.values()):
+            return {kind: part.unused for kind, part in source.items()}
+        if str(source).endswith("given in Python"):
+            raise ExframeError(f"This run started from {source}. Call exframe.fit with it again.")
+        model = Forecaster.load_from_checkpoint(str(source))
+        return {"backbone": model.backbone, "head": model.head}
 
     def to_yaml(self) -> str:
         """The text of `config.yaml`."""
-        return yaml.safe_dump(self.settings, sort_keys=False).replace("${", r"\${")
+        notes = (f"# trainer.{key} also had {item}.\n" for key, items in self.held.items() for item in _listed(items))
+        return "".join(notes) + yaml.safe_dump(self.settings, sort_keys=False).replace("${", r"\${")
 
     def datamodule(self) -> DataModule:
-        """A new datamodule."""
-        return plugins.create("datamodule", self.settings["data"])
+        """A new datamodule. When training starts from a trained model, it has that model's scaling."""
+        data = plugins.create("datamodule", self.settings["data"])
+        data.continue_from(next((part.description for part in self.trained.values()), None))
+        if self._undecided():
+            self._decide(data.description)
+        return data
 
     def model(self, description: Description) -> Forecaster:
         """A new, initialised model."""
+        if self._undecided():
+            self._decide(description)
         settings = self.settings["model"]
         parts = {kind: plugins.create(kind, settings[kind]) for kind in ("backbone", "head")}
         model = Forecaster(**{**settings, **parts}).build(description, self.seed)
-        optimizer, scheduler = self.settings.get("optimizer"), self.settings.get("lr_scheduler")
-        if optimizer:
-            model.optimization = functools.partial(_optimization, optimizer, scheduler)
+        model.take_over(**self.trained)
+        if self.settings["optimizer"] or self.settings["lr_scheduler"]:
+            model.optimization = Optimization(self.settings["optimizer"], self.settings["lr_scheduler"])
         return model
 
     def trainer(self, folder: Path, callbacks: list[Any], loggers: list[Any], writer: CheckpointIO) -> Trainer:
         """A new Trainer, with these callbacks and loggers beside the config's."""
         options = dict(_trainer_parser().instantiate(Namespace(trainer=self.parsed.trainer.clone())).trainer.items())
+        for key, held in self.held.items():
+            options[key] = held.take() if isinstance(held, Held) else [*_listed(options[key]), *map(Held.take, held)]
+        # To a Forecaster, no value means its default.
+        options["gradient_clip_val"] = options["gradient_clip_val"] or 0
         options |= distributed.hardware(options)
         options["callbacks"] = [*_listed(options["callbacks"]), *callbacks]
         if options["logger"] is not True:
             options["logger"] = [*_listed(options["logger"]), *loggers] or False
-        if options["strategy"] in ("auto", "ddp") and distributed.size() > 1:
-            # A generative backbone's noise layers are unused under a parametric head.
-            options["strategy"] = "ddp_find_unused_parameters_true"
         options["use_distributed_sampler"] = False
         options["plugins"] = _listed(options["plugins"])
         if not any(isinstance(plugin, CheckpointIO) for plugin in options["plugins"]):
@@ -143,6 +163,50 @@ class Experiment:
             return Trainer(**options)
         except (MisconfigurationException, ValueError) as error:
             raise ExframeError(f"trainer: {' '.join(str(error).split())}") from error
+
+    def _resolve(self) -> None:
+        config, self.held = _check(self.given)
+        auto = {kind: config["model"][kind] for kind in _STAND_INS if _is_auto(config["model"][kind])}
+        config["model"] |= {kind: _for_parser(kind, _STAND_INS[kind], kind) for kind in auto}
+        interval = _arguments(config.get("lr_scheduler")).pop("interval", None)
+        self.parsed = _parse(parser(), config)
+        self.settings: dict[str, Any] = {key: _dump(self.parsed.get(key)) for key in _KEYS}
+        for place, kind in plugins.PLACES.items():
+            spec = functools.reduce(dict.__getitem__, place.split("."), self.settings)
+            spec["class_path"] = plugins.name_of(kind, plugins.resolve(kind, spec["class_path"]))
+            spec["init_args"] = spec.get("init_args", {}) | spec.pop("dict_kwargs", {})
+        self.settings["model"] |= auto
+        if interval:
+            self.settings["lr_scheduler"].setdefault("init_args", {})["interval"] = interval
+        if source := self.given.get("start_from"):
+            named = " and ".join(map(str, source.values())) if isinstance(source, dict) else source
+            self.settings["start_from"] = named
+        reconcile(self.settings, self.given)
+        self.seed: int = self.settings["seed_everything"]
+        if not 0 <= self.seed < 2**32:
+            raise ExframeError(f"seed_everything is {self.seed}. Give a whole number from 0 to {2**32 - 1}.")
+        self.comparison = Comparison(**self.settings["compare"])
+        self.scoring = Scoring(**self.settings["scoring"])
+        self.tracking = Tracking(**self.settings["wandb"])
+
+    def _undecided(self) -> bool:
+        return any(map(_is_auto, [*(self.settings["model"][kind] for kind in _STAND_INS), *self.comparison.heads]))
+
+    def _decide(self, description: Description) -> None:
+        """Put the classes that suit the data in the place of each `auto`."""
+        chosen = {"backbone": {"class_path": auto_backbone(description)}, "head": auto_head(description.target)}
+
+        def decided(kind: str, spec: Any) -> Any:
+            if not _is_auto(spec):
+                return spec
+            own = spec if isinstance(spec, dict) else {}
+            return own | chosen[kind] | {"init_args": _arguments(chosen[kind]) | _arguments(own)}
+
+        model = self.given.setdefault("model", {})
+        model |= {kind: decided(kind, spec) for kind in chosen if _is_auto(spec := self.settings["model"][kind])}
+        if self.comparison.heads:
+            self.given["compare"]["heads"] = [decided("head", item) for item in self.comparison.heads]
+        self._resolve()
 
 
 def own_sections(given: dict[str, Any], *keys: str) -> list[Any]:
@@ -170,20 +234,42 @@ def _check_section(given: dict[str, Any], key: str, cls: type) -> dict[str, Any]
     return check_arguments(cls, section, key)
 
 
-def _check(given: dict[str, Any]) -> dict[str, Any]:
-    refuse_unknown(given, _KEYS, "The config")
+def _check(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Held | list[Held]]]:
+    """The config for the parser, and the Trainer's arguments that are objects."""
+    refuse_unknown(given, (*_KEYS, "start_from"), "The config")
     sections = {"model": Forecaster, "trainer": Trainer, **_OWN_SECTIONS}
-    config = given | {key: _check_section(given, key, cls) for key, cls in sections.items()}
-    if config.get("lr_scheduler") and not config.get("optimizer"):
-        raise ExframeError("lr_scheduler needs an optimizer beside it, such as optimizer: torch.optim.AdamW.")
+    config = copy.deepcopy(given | {key: _check_section(given, key, cls) for key, cls in sections.items()})
+    config.pop("start_from", None)
+    config["trainer"], held = split_held(config["trainer"])
     config["data"] = _for_parser("datamodule", config.get("data"), "data")
     model, heads = config["model"], _listed(config["compare"].get("heads"))
     if "head" not in model and heads:
         model["head"] = entry(heads[-1], "compare.heads")[0]
-    model["backbone"] = _for_parser("backbone", model.get("backbone", "MLP"), "model.backbone")
-    model["head"] = _for_parser("head", model.get("head"), "model.head")
-    config["model"] = plugins.resolve("backbone", model["backbone"]["class_path"]).training_defaults | model
-    return config
+    for kind in _STAND_INS:
+        if _is_auto(spec := model.get(kind)):
+            model[kind] = {"class_path": "auto", "init_args": _arguments(spec)}
+        else:
+            model[kind] = _for_parser(kind, spec, f"model.{kind}")
+    if _is_auto(model["backbone"]):
+        return config, held
+    config["model"] = with_defaults(plugins.resolve("backbone", model["backbone"]["class_path"]), model)
+    return config, held
+
+
+def _is_auto(spec: Any) -> bool:
+    return (spec.get("class_path") if isinstance(spec, dict) else spec) in (None, "auto")
+
+
+def _arguments(spec: Any) -> dict[str, Any]:
+    return (spec.get("init_args") or {}) if isinstance(spec, dict) else {}
+
+
+def _continued(kind: str, spec: Any, trained: Any) -> Any:
+    """A trained part's class and arguments, under those that the config gives, unless it names another class."""
+    if not _is_auto(spec) and plugins.resolve(kind, entry(spec, kind)[0]["class_path"]) is not type(trained):
+        return spec
+    known = plugins.specification(kind, trained)
+    return known | {"init_args": known["init_args"] | _arguments(spec)}
 
 
 def _for_parser(kind: str, spec: Any, place: str) -> dict[str, Any]:
@@ -216,11 +302,6 @@ def _shorten(message: str) -> str:
 
 def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value] if value else []
-
-
-def _optimization(optimizer: dict[str, Any], scheduler: dict[str, Any] | None, parameters: Iterable[Any]) -> Any:
-    made = instantiate_class(parameters, optimizer)
-    return LightningCLI.configure_optimizers(None, made, scheduler and instantiate_class(made, scheduler))  # type: ignore[arg-type]
 
 
 def _quieten_lightning() -> None:

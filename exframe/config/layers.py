@@ -4,12 +4,15 @@ import copy
 import os
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from exframe import plugins
+from exframe.config.held import Held
+from exframe.config.run_config import format_of, upgraded
 from exframe.config.signatures import parameters
 from exframe.config.yaml_files import MAX_BYTES, check_size, package_folder, read_config
 from exframe.errors import ExframeError
@@ -18,8 +21,7 @@ from exframe.settings import Configurable, plain
 Layer = str | os.PathLike[str] | Mapping[str, Any]
 Config = Layer | Sequence[Layer]
 
-PLUGINS = {"data": "datamodule", "model.backbone": "backbone", "model.head": "head"}
-_CLASSES = (*PLUGINS, "optimizer", "lr_scheduler", "trainer.logger", "trainer.strategy", "trainer.profiler")
+_CLASSES = (*plugins.PLACES, "optimizer", "lr_scheduler", "trainer.logger", "trainer.strategy", "trainer.profiler")
 _SECTIONS = ("model", "trainer", "compare", "scoring", "wandb")
 _CLASS_KEYS = ("class_path", "init_args", "dict_kwargs")
 _REFERENCE = re.compile(r"\$\{([^${}:]+)\}")
@@ -36,9 +38,9 @@ def merge(config: Config, overrides: Mapping[str, Any] | None = None) -> dict[st
     """Later layers win. Sections and `init_args` merge key by key; a setting's own value is replaced whole."""
     merged: dict[str, Any] = {}
     for layer in [*layers(config), overrides or {}]:
-        settings = layer if isinstance(layer, Mapping) else read_config(os.fspath(layer))
+        settings = layer if isinstance(layer, Mapping) else _read(os.fspath(layer))
         check_size(settings, "The config")
-        leaves = [leaf for key, value in settings.items() for leaf in _leaves(str(key).strip(), _describe(value))]
+        leaves = [leaf for key, value in settings.items() for leaf in _leaves(str(key).strip(), value)]
         # A class first, then its arguments, in whatever order a sweep lists them.
         for key, value in sorted(leaves, key=lambda leaf: not leaf[0].endswith("class_path")):
             _assign(merged, key, copy.deepcopy(value))
@@ -49,29 +51,48 @@ def interpolate(config: dict[str, Any]) -> dict[str, Any]:
     """Resolve every `${...}`."""
     _check_growth(config)
     try:
-        resolved: Any = OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True)
+        tree = OmegaConf.create(config, flags={"allow_objects": True})
+        resolved: Any = OmegaConf.to_container(tree, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         reason = str(error).splitlines()[0]
         raise ExframeError(f"{error.full_key}: {reason}. Set it in the config, or with a flag.") from error
     return resolved
 
 
-def _describe(value: Any) -> Any:
-    """Python callers may give a plug-in's class or an instance in the place of its name."""
+def _read(source: str) -> dict[str, Any]:
+    settings = read_config(source)
+    return upgraded(settings) if "{" not in source and format_of(Path(source)) else settings
+
+
+def _describe(value: Any, hold: bool = False) -> Any:
+    """Python callers may give a plug-in's class or an instance in the place of its name, and the Trainer any object."""
     if isinstance(value, type):
         return plugins.class_path(value)
     if isinstance(value, Configurable):
         return {"class_path": plugins.class_path(type(value)), "init_args": plain(value.init_args)}
     if isinstance(value, Mapping):
         return {plain(key): _describe(item) for key, item in value.items()}
-    return [_describe(item) for item in value] if isinstance(value, list | tuple) else plain(value)
+    if isinstance(value, list | tuple):
+        return [_describe(item, hold) for item in value]
+    try:
+        return value if isinstance(value, Held) else plain(value)
+    except ExframeError:
+        if hold:
+            return Held(value)
+        raise
 
 
 def _leaves(key: str, value: Any) -> list[tuple[str, Any]]:
     owner, _, last = key.rpartition(".")
-    if key == "wandb" and not isinstance(value, dict):
+    if key == "model" and isinstance(value, Configurable):
+        value = {name: getattr(value, name) for name in value.init_args if hasattr(value, name)}
+    if key in ("model.backbone", "model.head") and hasattr(value, "description"):
+        return [*_leaves(key, _describe(value)), (f"start_from.{last}", Held(value))]
+    if not (key in _SECTIONS and isinstance(value, Mapping)):
+        value = _describe(value, hold=owner == "trainer")
+    if key == "wandb" and not isinstance(value, Mapping):
         return [("wandb.enabled", value or False)]
-    if isinstance(value, dict) and (key in (*_SECTIONS, *_CLASSES) or (owner in _CLASSES and last == "init_args")):
+    if isinstance(value, Mapping) and (key in (*_SECTIONS, *_CLASSES) or (owner in _CLASSES and last == "init_args")):
         return [leaf for name, item in value.items() for leaf in _leaves(f"{key}.{name}", item)]
     if value is None and (key in _SECTIONS or last == "init_args"):
         return []
@@ -98,7 +119,7 @@ def _assign(config: dict[str, Any], key: str, value: Any) -> None:
             node[name] = {"class_path": node[name]} if named else {}
         node = node[name]
     if last == "class_path" and node.get(last, value) != value:
-        _change_class(node, PLUGINS.get(".".join(parents)), value)
+        _change_class(node, plugins.PLACES.get(".".join(parents)), value)
     if last.endswith("+"):
         last = last[:-1]
         node[last] = _as_list(node.get(last)) + _as_list(value)
@@ -108,7 +129,7 @@ def _assign(config: dict[str, Any], key: str, value: Any) -> None:
 
 def _change_class(node: dict[str, Any], kind: str | None, name: str) -> None:
     """Arguments that the new class does not take belonged to the old one."""
-    accepted = parameters(plugins.resolve(kind, name)) if kind else {}
+    accepted = parameters(plugins.resolve(kind, name)) if kind and name != "auto" else {}
     node["init_args"] = {key: value for key, value in node.get("init_args", {}).items() if key in accepted}
 
 

@@ -14,7 +14,7 @@ class Comparison:
 
     Args:
         heads: Names, or `class_path` with any of `init_args`, `name`, and its own `backbone`, `learning_rate`,
-            `weight_decay`, `patience` and `averaging`. By default model.head.
+            `weight_decay`, `patience`, `averaging` and `schedule`. By default model.head.
         baselines: Names, or `class_path` with `init_args` and `name`. By default those that the data can serve.
         seeds: How many seeds, counting up from seed_everything, or a list of them.
         average_seeds: Score the average of the seeds' forecasts, instead of averaging their scores.
@@ -42,6 +42,7 @@ class Scoring:
         block_days: Days in a bootstrap block. By default it follows from how long the errors persist.
         betas: The F scores to give besides F2.
         cost_loss: The cost-loss ratios at which to give the economic value.
+        importance: Also measure which inputs matter, by shuffling each in turn.
     """
 
     spaces: list[Literal["none", "sqrt", "log"]] = field(default_factory=lambda: ["none"])
@@ -51,6 +52,7 @@ class Scoring:
     block_days: int | None = None
     betas: list[float] = field(default_factory=lambda: list(BETAS))
     cost_loss: list[float] = field(default_factory=lambda: list(COST_LOSS))
+    importance: bool = False
 
     def __post_init__(self) -> None:
         check_levels(self.quantiles, "scoring.quantiles")

@@ -12,6 +12,8 @@ L leads and K events, is a dict of tensors:
 | `rounding` (optional) | (B, S, L) | in training, what an altered target lost in being rounded to a report |
 | `raw_members` (optional) | (B, S, L, M) | a weather model's ensemble of the target, NaN for absent members |
 | `issued` (optional) | (B, S, L) | False where there is nothing to forecast from |
+| `resolution`, `origin` (optional) | (B, S, L) | the instrument's values are `origin + k * resolution`; 0 for no step |
+| `written` (with those two) | (B, S, L) | the step to which those values were then rounded, or 0 |
 
 `Samples.__getitem__` adds the rest:
 
@@ -27,6 +29,7 @@ L leads and K events, is a dict of tensors:
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -34,15 +37,17 @@ import numpy as np
 import torch
 import xarray as xr
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, Subset
 
 from exframe import distributed
-from exframe.data.batches import Batches, BurstLoader
+from exframe.data.batch_shapes import check_batch
+from exframe.data.batches import Batches, BurstLoader, outlive_scheduler
 from exframe.data.description import Description, Sites
+from exframe.data.inheritance import joined, new_sites
 from exframe.data.split import Part, Split
 from exframe.data.thresholds import Thresholds
 from exframe.errors import ExframeError
-from exframe.settings import Configurable
+from exframe.settings import Configurable, plain
 
 Batch = dict[str, torch.Tensor]
 
@@ -53,6 +58,8 @@ class Samples(Dataset[Batch], ABC):
     `time` (n,) holds the issue times in UTC. `sites` defaults to the training sites; others are matched to those by
     name, and a site not seen in training has fixed thresholds only.
     """
+
+    _checked = False
 
     def __init__(self, description: Description, time: np.ndarray, sites: Sites | None = None) -> None:
         self.description = description
@@ -77,6 +84,10 @@ class Samples(Dataset[Batch], ABC):
             filler = self[np.zeros(1, dtype=np.int64)]
             return {**filler, "target": torch.full_like(filler["target"], torch.nan), "index": torch.tensor([-1])}
         batch = self.cut(index)
+        if not self._checked:
+            check_batch(batch, len(index), self.description, len(self.sites), type(self).__name__)
+            # A batch of one can hide swapped axes.
+            self._checked = len(index) > 1
         # In NumPy, whose indexing of small arrays is several times faster.
         site = batch["site"].numpy()
         trained_as = self.trained_as[site]
@@ -124,6 +135,7 @@ class DataModule(Configurable, LightningDataModule, ABC):
         self.batch_size = batch_size
         self.num_workers = num_workers
         self._parts: dict[str, Samples] = {}
+        self._borrowed = False
 
     @abstractmethod
     def describe(self) -> Description:
@@ -139,6 +151,16 @@ class DataModule(Configurable, LightningDataModule, ABC):
     def read(self, files: list[Path]) -> Samples:
         """The samples to forecast from new files, using `self.description` and none of the training data."""
         raise ExframeError(f"{type(self).__name__} cannot forecast from files. Give it a read method.")
+
+    def add_sites(self, earlier: Description, own: Description, added: np.ndarray) -> dict[str, Any]:
+        """For fine-tuning on other sites: `earlier.state`, with `own`'s sites at the indices `added` appended.
+
+        `own` is what `describe` makes of this data. `select` must then serve the sites of both, `earlier`'s first.
+        """
+        raise ExframeError(
+            f"{type(self).__name__} has other sites than the model was trained on, and cannot add them to a model. "
+            "Keep the sites, or give it an add_sites method."
+        )
 
     def augment(self, batch: Batch, seed: int, epoch: int) -> Batch:
         """A newly cut batch as training should see it. Baselines, validation and scores get it unchanged."""
@@ -165,6 +187,39 @@ class DataModule(Configurable, LightningDataModule, ABC):
         """The result of `describe`. A checkpoint sets it instead, so that nothing is fitted twice."""
         return self.describe()
 
+    def use(self, description: Description, trained_with: dict[str, Any] | None = None) -> None:
+        """Serve the data as a trained model's description says. `trained_with` are the settings of its datamodule."""
+        if vars(self).get("description") is description:
+            return
+        trained = (trained_with or {}).get("init_args", {})
+        for key in (key for key in self.fitted_settings if key in trained and key in self.init_args):
+            if plain(self.init_args[key]) != trained[key]:
+                raise ExframeError(
+                    f"data.{key} is fixed in the checkpoint, as {trained[key]}. Keep that, or train again with yours."
+                )
+        self._forget()
+        self.description, self._borrowed = description, True
+
+    def continue_from(self, earlier: Description | None) -> None:
+        """Get ready to train a model that has learned on `earlier`, whose scaling and sites stay, or a new one."""
+        if earlier is not None and vars(self).get("description") is earlier:
+            return
+        if self._borrowed:
+            self._forget()
+        if earlier is not None:
+            own = self.description
+            found = joined(earlier, own)
+            if own.sites.names != earlier.sites.names:
+                found = replace(found, state=self.add_sites(earlier, own, new_sites(earlier, own)))
+            self.use(found)
+
+    def _forget(self) -> None:
+        """Drop all that was derived from the description."""
+        self._parts, self._borrowed = {}, False
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), functools.cached_property):
+                del vars(self)[name]
+
     def samples(self, part: Part | str) -> Samples:
         """The result of `select`, kept, and never empty."""
         if part not in self._parts:
@@ -177,17 +232,16 @@ class DataModule(Configurable, LightningDataModule, ABC):
     def loader(self, samples: Samples, seed: int | None = None) -> DataLoader[Batch]:
         """This rank's batches: shuffled and augmented if there is a seed, else in order."""
         batches = Batches(len(samples), self.batch_size, distributed.rank(), distributed.size(), seed)
-        # On resuming, workers start to cut batches before Lightning tells the sampler the epoch.
-        if self.trainer:
-            batches.set_epoch(self.trainer.fit_loop.epoch_progress.current.processed)  # type: ignore[attr-defined]
+        pinned = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
         loader = BurstLoader(
             samples,
             batch_size=None,
             sampler=batches,
-            collate_fn=_as_cut,
+            collate_fn=_contiguous if pinned else _as_cut,
+            pin_memory=pinned,
             num_workers=self.num_workers,
             persistent_workers=self.num_workers > 0,
-            pin_memory=torch.cuda.is_available(),
+            worker_init_fn=outlive_scheduler,
             # Its own generator, so that starting workers draws nothing from the model's.
             generator=torch.Generator(),
         )
@@ -199,14 +253,29 @@ class DataModule(Configurable, LightningDataModule, ABC):
         return {key: values.to(device, non_blocking=device.type == "cuda") for key, values in batch.items()}
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        return self.loader(self.samples("train"), getattr(self.trainer and self.trainer.lightning_module, "seed", 0))
+        return self._for_trainer("train", getattr(self.trainer and self.trainer.lightning_module, "seed", 0))
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return self.loader(self.samples("val"))
+        return self._for_trainer("val")
 
     def test_dataloader(self) -> DataLoader[Batch]:
         return self.loader(self.samples("test"))
 
+    def predict_dataloader(self) -> DataLoader[Batch]:
+        return self.test_dataloader()
+
+    def _for_trainer(self, part: str, seed: int | None = None) -> DataLoader[Batch]:
+        if not (self.trainer and self.trainer.overfit_batches):
+            return self.loader(self.samples(part), seed)
+        # The same batches in every epoch. Lightning would swap any other sampler for one that yields single samples.
+        batches: Any = list(Batches(len(self.samples(part)), self.batch_size, distributed.rank(), distributed.size(), seed))
+        return DataLoader(Subset(self.samples(part), batches), batch_size=None, collate_fn=_as_cut)
+
 
 def _as_cut(batch: Any) -> Batch:
     return batch
+
+
+def _contiguous(batch: Any) -> Batch:
+    """An expanded tensor cannot be pinned, since several of its elements are one in memory."""
+    return {key: values.contiguous() for key, values in batch.items()}

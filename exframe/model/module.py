@@ -1,81 +1,145 @@
 """The LightningModule that joins a backbone and a head."""
 
-import math
-from collections.abc import Callable, Iterable
-from typing import Any, Self
+import multiprocessing
+import os
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Literal, Self, get_args
 
-import numpy as np
 import torch
-from lightning import LightningModule
+from lightning import Callback, LightningModule
 from torch import nn
 
-from exframe import distributed
-from exframe.data.datamodule import Batch
+from exframe import distributed, plugins
+from exframe.data.datamodule import Batch, DataModule
 from exframe.data.description import Description
-from exframe.errors import ExframeError
-from exframe.events import exceeds
-from exframe.metrics import BrierScore, BrierSkillScore, LogScore
+from exframe.data.inheritance import event_names
+from exframe.errors import ExframeError, suggest
+from exframe.model import shapes, stored
 from exframe.model.allocator import reuse_freed_memory
+from exframe.model.auto_head import auto_head
 from exframe.model.backbone import Backbone
+from exframe.model.best_weights import BestWeights
+from exframe.model.bookmark import Bookmark
+from exframe.model.callbacks import default_callbacks
 from exframe.model.forecast import Forecast
 from exframe.model.head import Head, case_weight
 from exframe.model.noise import reseed
+from exframe.model.schedule import Schedule, Shape
+from exframe.model.scorecard import SCORES as SCORES
+from exframe.model.scorecard import Scorecard
+from exframe.model.transfer import Trained
 from exframe.settings import Configurable
 
-# Unlike the losses, these mean the same for every head.
-SCORES = {"val_brier": BrierScore, "val_bss": BrierSkillScore, "val_log_score": LogScore}
+Auto = Literal["auto"]
+
+# A backbone's `training_defaults` come before these.
+DEFAULTS: dict[str, Any] = {
+    "learning_rate": 1e-3,
+    "weight_decay": 0.01,
+    "patience": 5,
+    "averaging": 0.2,
+    "schedule": "constant",
+}
+SETTINGS = (*DEFAULTS, "freeze_backbone")
+GRADIENT_CLIP = 1.0
 
 
 class Forecaster(Configurable, LightningModule):
-    """A backbone and a head. Call `build` with the data's description before use.
+    """A backbone and a head. It sizes itself from the Trainer's datamodule, and parts that are trained keep their weights.
 
     Args:
         backbone: A short name such as StationHybrid, or `class_path` with `init_args`.
-        head: A short name such as MRiceHead, or `class_path` with `init_args`.
-        learning_rate: Of AdamW, unless the config has its own `optimizer`.
+        head: A short name such as MRiceHead, or `class_path` with `init_args`. By default it follows from the target.
+        learning_rate: The highest of the schedule. Each `auto` is the backbone's default.
         weight_decay: Of AdamW, on weight matrices but not on biases.
         patience: Validations without a lower loss before training stops; null never stops early.
         averaging: Validate and keep the weights averaged over about this share of the latest steps; 0 for none.
+        schedule: How the learning rate changes over the steps that the Trainer allows.
+        freeze_backbone: Train the head alone.
     """
 
+    former_defaults = {"schedule": "constant"}
     description: Description
+    head: Head
+    learning_rate: float
+    weight_decay: float
+    patience: int | None
+    averaging: float
+    schedule: Shape
 
     def __init__(
         self,
         backbone: Backbone,
-        head: Head,
-        learning_rate: float = 1e-3,
-        weight_decay: float = 0.01,
-        patience: int | None = 5,
-        averaging: float = 0.2,
+        head: Head | None = None,
+        learning_rate: float | Auto = "auto",
+        weight_decay: float | Auto = "auto",
+        patience: int | Auto | None = "auto",
+        averaging: float | Auto = "auto",
+        schedule: Shape | Auto = "auto",
+        freeze_backbone: bool = False,
     ) -> None:
         super().__init__()
-        if learning_rate <= 0 or weight_decay < 0:
-            raise ExframeError("model.learning_rate must be above 0, and model.weight_decay at least 0.")
-        if not 0 <= averaging <= 1 or (patience is not None and patience < 1):
+        given = dict(zip(DEFAULTS, (learning_rate, weight_decay, patience, averaging, schedule), strict=True))
+        settings = with_defaults(backbone, given) | {"freeze_backbone": freeze_backbone}
+        vars(self).update(settings)
+        if min(self.learning_rate, self.weight_decay) < 0:
+            raise ExframeError("model.learning_rate and model.weight_decay must be 0 or above 0.")
+        if not 0 <= self.averaging <= 1 or (self.patience is not None and self.patience < 1):
             raise ExframeError("model.averaging must lie between 0 and 1, and model.patience be at least 1 or null.")
-        self.backbone, self.head = backbone, head
-        self.learning_rate, self.weight_decay = learning_rate, weight_decay
-        self.patience, self.averaging = patience, averaging
+        if self.schedule not in get_args(Shape):
+            raise ExframeError(f"There is no model.schedule '{schedule}'. {suggest(schedule, get_args(Shape))}")
+        self.backbone, self.freeze_backbone = backbone, freeze_backbone
+        if head is not None:
+            self.head = head
+        self.save_hyperparameters(self._parts() | settings)
         self.seed = 0
-        # A config's own `optimizer` and `lr_scheduler`, as a function of the parameters.
-        self.optimization: Callable[[Iterable[nn.Parameter]], Any] | None = None
+        self.built = self.started = False
+        # The datamodule's `class_path` and `init_args`.
+        self.data_settings: dict[str, Any] = {}
+        # A config's own `optimizer` and `lr_scheduler`, in the place of `configure_optimizers`.
+        self.optimization: Callable[[Forecaster], Any] | None = None
+        self._bookmark: Bookmark | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # Lightning sets this around every hook, dozens of times a step, and nn.Module's checks are slow.
-        if name == "_current_fx_name":
+        # Lightning notes the name of every hook here, dozens of times a step, and nn.Module's checks are slow.
+        if name in self.__dict__ and (value is None or type(value) in (str, tuple)):
             self.__dict__[name] = value
         else:
             super().__setattr__(name, value)
 
     def build(self, description: Description, seed: int = 0) -> Self:
         """Size and initialise the layers. `seed` also fixes the order of samples, dropout and noise."""
-        self.description, self.seed = description, seed
-        torch.manual_seed(seed)
-        self.head.build(self.backbone.build(description), description)
-        events = range(len(description.events))
-        self.scores = nn.ModuleDict({name: nn.ModuleList(kind() for _ in events) for name, kind in SCORES.items()})
+        return self._build(description, seed, keep=not self.built)
+
+    def prepare(self, data: DataModule, seed: int | None = None) -> Self:
+        """Build for training on `data`. Trained parts keep their weights, and the data takes on their scaling."""
+        described = (getattr(part, "description", None) for part in self.children())
+        data.continue_from(next(filter(None, described), None))
+        if not self.built or data.description is not self.description:
+            seed = self.seed if self.built else int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
+            self._build(data.description, seed, keep=True)
+        self.data_settings = plugins.record("datamodule", data)
         return self
+
+    def take_over(self, backbone: Backbone | None = None, head: Head | None = None) -> None:
+        """Copy the weights of trained parts. A head of another class, or for other events, is left out."""
+        if backbone is not None:
+            if type(backbone) is not type(self.backbone):
+                raise ExframeError(
+                    f"The trained backbone is {type(backbone).__name__}, not {type(self.backbone).__name__}. "
+                    "Remove model.backbone, or start afresh."
+                )
+            Trained.of(backbone).restore(self.backbone, self.description)
+            self.started = True
+        if head is not None and type(head) is type(self.head) and head.init_args == self.head.init_args:
+            if event_names(head.description) == event_names(self.description):
+                Trained.of(head).restore(self.head, self.description)
+
+    def fit_start(self, data: DataModule) -> None:
+        """Fit what training starts from. It is called once, on the CPU, before the first step of a new model."""
 
     def forward(self, batch: Batch) -> Forecast:
         """The forecast for a batch."""
@@ -87,75 +151,261 @@ class Forecaster(Configurable, LightningModule):
         if members:
             epoch = self.current_epoch if self.training else -1
             batch = {**batch, "seed": reseed(reseed(batch["seed"], self.seed), epoch)}
-        if members and self.backbone.generative:
-            return self.backbone.members(batch, members), batch
-        return self.backbone(batch), batch
+        members *= self.backbone.generative
+        features = self.backbone.members(batch, members) if members else self.backbone(batch)
+        shapes.check_features(self.backbone, features, batch, members, self.width)
+        return features, batch
+
+    def assess(self, batch: Batch, card: Scorecard, crps: bool = False) -> None:
+        """Add a batch's loss and scores to a card."""
+        features, batch = self.features(batch)
+        card.add(batch, self.head.loss(features, batch), self.head.forecast(features, batch), crps)
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """A block without dropout and gradients, after which each module has its own mode again."""
+        modes = [(module, module.training) for module in self.modules()]
+        try:
+            with torch.no_grad():
+                self.eval()
+                yield
+        finally:
+            for module, mode in modes:
+                module.training = mode
+
+    def configure_callbacks(self) -> list[Callback]:
+        # Here and not in `setup`, because callbacks copy or freeze the layers in their own, which comes first.
+        trainer = self.trainer
+        distributed.refuse_hardware(trainer.strategy.root_device.type, trainer.precision)
+        data = trainer.datamodule  # type: ignore[attr-defined]
+        if not self.built and (not isinstance(data, DataModule) or self._in_worker()):
+            raise ExframeError(
+                "The Forecaster has no layers yet. Give the Trainer an exframe datamodule, or, with bare loaders or "
+                "a strategy that spawns or forks, call model.build(data.description) first."
+            )
+        if isinstance(data, DataModule):
+            self._meet(data)
+        return default_callbacks(trainer, self.patience, self.averaging)
+
+    def configure_optimizers(self) -> Any:
+        if self.optimization:
+            return self.optimization(self)
+        return self.scheduled(self.default_optimizer())
+
+    def default_optimizer(self) -> torch.optim.Optimizer:
+        """AdamW on the weights that are not frozen."""
+        weights = [weight for weight in self.parameters() if weight.requires_grad]
+        groups: list[dict[str, Any]] = [
+            {"params": [p for p in weights if p.ndim > 1], "weight_decay": self.weight_decay},
+            {"params": [p for p in weights if p.ndim <= 1], "weight_decay": 0.0},
+        ]
+        # Lightning cannot clip gradients for a fused optimizer under mixed precision.
+        clipped = self.trainer.gradient_clip_val != 0 and "mixed" in str(self.trainer.precision)
+        return torch.optim.AdamW(groups, self.learning_rate, fused=self.device.type in ("cpu", "cuda") and not clipped)
+
+    def scheduled(self, optimizer: torch.optim.Optimizer) -> Any:
+        """An optimizer with the model's schedule, as `configure_optimizers` returns them."""
+        if self.schedule == "constant":
+            return optimizer
+        steps = self.trainer.estimated_stepping_batches
+        schedule = Schedule(optimizer, self.schedule, steps if steps >= 0 else float("inf"))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
+    ) -> None:
+        limit = GRADIENT_CLIP if gradient_clip_val is None else gradient_clip_val
+        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
+
+    def on_fit_start(self) -> None:
+        if isinstance(wrapper := self.trainer.strategy.model, nn.parallel.DistributedDataParallel):
+            # Only batch statistics change in training, and other buffers would be sent at every step for nothing.
+            wrapper.broadcast_buffers &= any(getattr(part, "track_running_stats", False) for part in self.modules())
 
     def on_train_start(self) -> None:
         if self.device.type == "cpu":
             reuse_freed_memory()
+        if self.freeze_backbone:
+            self.backbone.eval()
+        if self._bookmark:
+            self._bookmark.open(self.trainer, self.device)
+        self._bookmark = None
 
     def on_train_epoch_start(self) -> None:
-        self._train_sums = np.zeros(2)
         # Dropout then depends on the epoch and not on what came before, so a resumed run repeats an unbroken one.
         streams = reseed(reseed(torch.tensor(self.seed), self.current_epoch), self.global_rank)
         torch.manual_seed(int(streams))
 
     def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
         loss = self.head.loss(*self.features(batch))
-        weight = case_weight(batch).sum().item()
-        loss_sum, weight_sum = loss.item() * weight, weight
+        weight = case_weight(batch).sum()
+        step = torch.stack([loss.detach(), weight])
         if distributed.size() > 1:
-            loss_sum, weight_sum = distributed.total(torch.tensor([loss_sum, weight], device=self.device)).tolist()
+            step[0] *= weight
+            whole = distributed.total(step)[1].clamp_min(1e-12)
+            step[0] /= whole
             # DDP averages over ranks. This makes it the mean over cases, however unevenly the ranks hold them.
-            loss = loss * (weight * distributed.size() / (weight_sum or 1))
-        self._require_finite("loss", loss_sum)
-        self._train_sums += (loss_sum, weight_sum)
+            loss = distributed.reaching(loss * (weight * distributed.size() / whole), self.parameters())
+        # The mean loss and the weight of the cases on all ranks, and the batch.
+        self.last_step = step, batch
         if self.logger and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
-            self.log("train_loss_step", loss_sum / (weight_sum or 1), batch_size=1)
+            self.log("train_loss_step", step[0], batch_size=1)
         return loss
 
     def on_validation_epoch_start(self) -> None:
-        self._val_sums = torch.zeros(2, dtype=torch.float64, device=self.device)
+        self.card = Scorecard(self.description, self.device)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        features, batch = self.features(batch)
-        weight = case_weight(batch)
-        self._val_sums += torch.stack([self.head.loss(features, batch) * weight.sum(), weight.sum()])
-        probability = self.head.forecast(features, batch).exceedance(batch["threshold"])
-        event = exceeds(batch["target"].unsqueeze(-1), batch["threshold"], self.description.events.strict)
-        for metrics in self.scores.values():
-            for index, metric in enumerate(metrics):  # type: ignore[arg-type, var-annotated]
-                metric.update(probability[..., index], event[..., index], weight)
+        self.assess(batch, self.card)
 
     def on_validation_epoch_end(self) -> None:
-        loss_sum, weight_sum = distributed.total(self._val_sums)
-        self._require_finite("validation loss", loss_sum.item())
-        logged = {"val_loss": loss_sum / weight_sum}
-        for name, metrics in self.scores.items():
-            logged[name] = torch.stack([metric.compute() for metric in metrics]).nanmean()  # type: ignore[attr-defined]
-            for metric in metrics:  # type: ignore[attr-defined]
-                metric.reset()
-        if not self.trainer.sanity_checking and hasattr(self, "_train_sums"):
-            logged["train_loss"] = self._train_sums[0] / self._train_sums[1]
-        for name, value in logged.items():
-            self.log(name, float(value), prog_bar=name in ("val_loss", "val_bss"))
+        for name, value in self.card.overall("val").items():
+            self.log(name, value, prog_bar=name in ("val_loss", "val_bss"))
 
-    def configure_optimizers(self) -> Any:
-        if self.optimization:
-            return self.optimization(self.parameters())
-        groups: list[dict[str, Any]] = [
-            {"params": [p for p in self.parameters() if p.ndim > 1], "weight_decay": self.weight_decay},
-            {"params": [p for p in self.parameters() if p.ndim <= 1], "weight_decay": 0.0},
-        ]
-        # Lightning cannot clip gradients for a fused optimizer under mixed precision.
-        fused = not (self.trainer.gradient_clip_val and "mixed" in str(self.trainer.precision))
-        return torch.optim.AdamW(groups, self.learning_rate, fused=fused)
+    def on_test_epoch_start(self) -> None:
+        self.card = Scorecard(self.description, self.device)
 
-    def _require_finite(self, name: str, loss: float) -> None:
-        if not math.isfinite(loss):
+    def test_step(self, batch: Batch, batch_idx: int) -> None:
+        self.assess(batch, self.card, crps=True)
+
+    def on_test_epoch_end(self) -> None:
+        self.log_dict(self.card.overall("test") | self.card.by_lead("test"))
+
+    def predict_step(self, batch: Batch, batch_idx: int = 0) -> Batch:
+        """The `probability` (batch, site, lead, event), any `mean`, and the batch's `threshold`, `site` and `index`."""
+        forecast = self(batch)
+        found = {"probability": forecast.exceedance(batch["threshold"]), "mean": forecast.mean()}
+        kept = {name: values.float() for name, values in found.items() if values is not None}
+        if "issued" in batch:
+            issued = batch["issued"]
+            kept = {name: x.where(issued if x.ndim == 3 else issued[..., None], torch.nan) for name, x in kept.items()}
+        kept |= {name: batch[name] for name in ("threshold", "site", "index")}
+        return {name: values[batch["index"] >= 0] for name, values in kept.items()}
+
+    def contents(self) -> dict[str, Any]:
+        """What a checkpoint holds besides the weights, so that it forecasts alone."""
+        return {
+            "format": stored.FORMAT,
+            "exframe": version("exframe"),
+            "data": self.data_settings,
+            **self._parts(),
+            "settings": {name: getattr(self, name) for name in SETTINGS},
+            "seed": self.seed,
+            "description": stored.freeze(self.description.to_dict()),
+            "tuned": {},
+            "validation": {},
+        }
+
+    @classmethod
+    def from_contents(
+        cls, contents: dict[str, Any], path: Path, allow: Collection[str] = (), strict: bool = True, **given: Any
+    ) -> Self:
+        """The model of a checkpoint that was read from `path`. `given` arguments replace the stored ones."""
+        try:
+            for kind in ("backbone", "head"):
+                if kind not in given:
+                    stored.check_import(kind, contents[kind]["class_path"], path, allow)
+                    given[kind] = plugins.revive(kind, contents[kind])
+            if contents["data"]:
+                stored.check_import("datamodule", contents["data"]["class_path"], path, allow)
+            model = cls(**(Forecaster.former_defaults | contents["settings"] | given))
+            with torch.random.fork_rng(devices=[]):
+                model.build(Description.from_dict(stored.thaw(contents["description"])), contents["seed"])
+            model.load_state_dict(contents["state_dict"], strict)
+        except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
+            reason = " ".join(f"{type(error).__name__}: {error}".split())[:200]
             raise ExframeError(
-                f"The {name} of {type(self.head).__name__} is {loss:g} at step {self.global_step}, in epoch "
-                f"{self.current_epoch + 1}; the best checkpoint so far is kept. Lower model.learning_rate, "
-                "or look for wild values with exframe inspect."
-            )
+                f"{path} does not fit the classes it names ({reason}). Restore them as they were, or train again."
+            ) from error
+        model.data_settings = contents["data"]
+        return model
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | os.PathLike[str],
+        map_location: str | torch.device | None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        allow: Collection[str] = (),
+        **arguments: Any,
+    ) -> Self:
+        """The model of a run folder, its `model.ckpt`, or a checkpoint that Lightning saved, on the CPU by default.
+
+        Only tensors and plain values are ever read. `allow` names installed classes that the file may import.
+        """
+        path = Path(checkpoint_path) / stored.BEST if Path(checkpoint_path).is_dir() else Path(checkpoint_path)
+        model = cls.from_contents(stored.read(path), path, allow, strict is not False, **arguments)
+        return model.to(map_location or "cpu")
+
+    def load_state_dict(self, *arguments: Any, **keywords: Any) -> Any:
+        """Take on weights, which `fit_start` then leaves alone."""
+        self.started = True
+        return super().load_state_dict(*arguments, **keywords)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(self.contents())
+        Bookmark.write(checkpoint, self.device)
+        best = BestWeights.of(self.trainer)
+        if best and best.validated and best.latest.get("step") == self.global_step:
+            # Lightning's `WeightAveraging` keeps the weights that train on under the same name.
+            checkpoint.setdefault("current_model_state", checkpoint["state_dict"])
+            checkpoint.update(state_dict=best.validated, validation=best.latest)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        found = stored.thaw(checkpoint.get("description"))
+        if found and not stored.alike(Description.from_dict(found).to_dict(), self.description.to_dict()):
+            self._build(Description.from_dict(found), self.seed, keep=False)
+            if isinstance(data, DataModule):
+                data.use(self.description, checkpoint["data"])
+        self.seed = checkpoint.get("seed", self.seed)
+        if self.trainer.state.fn == "fit":
+            self._bookmark = Bookmark.read(checkpoint)
+            if "averaging_state" not in checkpoint:
+                checkpoint["state_dict"] = checkpoint.get("current_model_state", checkpoint["state_dict"])
+
+    def _build(self, description: Description, seed: int, keep: bool) -> Self:
+        if not hasattr(self, "head"):
+            self.head = plugins.create("head", auto_head(description.target))
+            self.hparams.update(self._parts())
+        parts = (self.backbone, self.head)
+        trained = [(part, Trained.of(part)) for part in parts if keep and hasattr(part, "description")]
+        self.started = bool(trained) and (self.started or not self.built)
+        self.description, self.seed = description, seed
+        torch.manual_seed(seed)
+        self.width = shapes.check_width(self.backbone, self.backbone.build(description))
+        self.backbone.description = description
+        self.head.build(self.width, description)
+        for part, earlier in trained:
+            earlier.restore(part, description)
+        if self.freeze_backbone:
+            self.backbone.requires_grad_(False)
+        self.built = True
+        return self
+
+    def _meet(self, data: DataModule) -> None:
+        """Bring the model and the Trainer's data to one description."""
+        fitting = self.trainer.state.fn == "fit"
+        if fitting or not self.built:
+            self.prepare(data)
+        else:
+            data.use(self.description, self.data_settings)
+        if fitting:
+            self.train()
+            shapes.check_head(self, data.samples("train"))
+            if not self.started:
+                self.fit_start(data)
+            self.started = True
+
+    def _parts(self) -> dict[str, Any]:
+        return {kind: plugins.record(kind, getattr(self, kind)) for kind in ("backbone", "head") if hasattr(self, kind)}
+
+    def _in_worker(self) -> bool:
+        """Whether the Trainer copied this model to a process, from which only the weights would come back."""
+        return self.trainer.strategy.launcher is not None and multiprocessing.parent_process() is not None
+
+
+def with_defaults(backbone: Backbone | type[Backbone], given: dict[str, Any]) -> dict[str, Any]:
+    """Training settings, with the backbone's default for each that is `auto` or absent."""
+    return DEFAULTS | backbone.training_defaults | {name: value for name, value in given.items() if value != "auto"}

@@ -1,7 +1,5 @@
 """Validating, and keeping, a running average of the weights."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -11,7 +9,8 @@ from lightning import Callback, LightningModule, Trainer
 class Averaging(Callback):
     """After step t the average moves 1 / (1 + share * t) of the way to the weights, so it spans about that share.
 
-    The model holds the average during validation. With a share of 0 the average is the weights.
+    The model holds the average during validation and after training. Lightning's `WeightAveraging` would do the same,
+    but it reads its counter from the device twice in every step, and walks through the model's modules.
     """
 
     def __init__(self, share: float) -> None:
@@ -31,20 +30,15 @@ class Averaging(Callback):
             torch._foreach_lerp_(self.average, self.weights, 1 / (1 + self.share * self.step))
             self.step = trainer.global_step
 
-    def on_validation_start(self, *_: Any) -> None:
+    def on_validation_epoch_start(self, *_: Any) -> None:
         self._swap()
 
-    def on_validation_end(self, *_: Any) -> None:
+    def on_validation_epoch_end(self, *_: Any) -> None:
         self._swap()
 
-    @contextmanager
-    def applied(self) -> Iterator[None]:
-        """Let the model hold the average for a while."""
-        self._swap()
-        try:
-            yield
-        finally:
-            self._swap()
+    def on_train_end(self, *_: Any) -> None:
+        for weight, average in zip(self.weights, self.average, strict=True):
+            weight.copy_(average)
 
     def state_dict(self) -> dict[str, Any]:
         return {"average": self.average}

@@ -8,20 +8,22 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import seed_everything
-from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from lightning import Trainer, seed_everything
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from exframe import distributed
 from exframe.config.experiment import Experiment
 from exframe.config.layers import Config, layers
 from exframe.data.datamodule import DataModule
+from exframe.data.description import Description
 from exframe.errors import ExframeError
-from exframe.model.checkpoint import BEST, LAST, Checkpoint, freeze, read
+from exframe.model.checkpoint import Checkpoint
 from exframe.model.module import SCORES, Forecaster
-from exframe.model.weight_average import Averaging
+from exframe.model.stored import BEST, LAST, alike, read, thaw
 from exframe.workflows import runs
 from exframe.workflows.cutoffs import tune
-from exframe.workflows.keeper import Keeper, WholeFiles
+from exframe.workflows.keeper import Keeper, WholeFiles, progress_of
+from exframe.workflows.termination import STATUS, Termination
 from exframe.workflows.test import Contender, score
 from exframe.workflows.tracker import Tracker
 
@@ -34,6 +36,7 @@ def fit(
     *,
     overrides: Mapping[str, Any] | None = None,
     resume: bool = False,
+    start_from: str | os.PathLike[str] | None = None,
 ) -> Path:
     """Train the config's model, and return its run folder.
 
@@ -42,10 +45,14 @@ def fit(
         out: The run folder. By default a new one under `runs/`.
         overrides: Values by dotted key, as in `{"trainer.max_epochs": 5}`.
         resume: Go on from the run's last checkpoint, if it has one. `out` alone is then enough.
+        start_from: A run or a checkpoint to fine-tune. Without a config, the run's own is used.
     """
-    if resume and out and not layers(config):
-        config = [runs.former_defaults(runs.stored_config(Path(out))), Path(out) / runs.CONFIG]
-    experiment = Experiment(config, overrides)
+    if not layers(config) and (earlier := start_from or (resume and out)):
+        runs.stored_config(Path(earlier))
+        config = Path(earlier) / runs.CONFIG
+    experiment = Experiment(config, {**(overrides or {}), **({"start_from": start_from} if start_from else {})})
+    if resume and out:
+        experiment = runs.as_begun(experiment, Path(out))
     device = distributed.launch(experiment.settings["trainer"])
     if out and not resume:
         distributed.on_first(lambda: _require_empty(Path(out)))
@@ -59,6 +66,8 @@ def fit(
             contender = Contender(type(model.head).__name__, [best.model], [best.tuned], [folder])
             score([contender], data, experiment.scoring, folder / "validation", device, tracker, ("val",))
     scores = ", ".join(f"{name} {best.validation[name]:.4g}" for name in SCORES if name in best.validation)
+    if best.validation.get("epoch") == 0:
+        scores = f"as it started, since no epoch validated better: {scores}"
     distributed.on_first(lambda: log.info("Kept %s (%s). Next: exframe test %s", folder / BEST, scores, folder))
     return folder
 
@@ -69,34 +78,45 @@ def train(
     """Train in `folder`, from where an earlier attempt stopped, and return the best model, tuned and on `device`."""
     for part in ("train", "val"):
         data.samples(part)
-    averaging = Averaging(model.averaging)
-    keeper = Keeper(folder, Checkpoint(model, experiment.settings["data"]), averaging)
-    trainer = experiment.trainer(
-        folder, [averaging, keeper], [tracker] if experiment.tracking.enabled else [], WholeFiles()
-    )
-    started, finished = distributed.on_first(lambda: _open(folder, experiment, data))
-    if not finished:
-        seed_everything(experiment.seed, workers=True, verbose=False)
-        try:
-            trainer.fit(model, datamodule=data, ckpt_path=folder / LAST if started else None, weights_only=True)
-        except MisconfigurationException as error:
-            raise ExframeError(f"trainer: {' '.join(str(error).split())}") from error
-        except SystemExit as stop:
-            # Lightning would exit with status 0 after SIGTERM, and a scheduler would take the run for done.
-            log.warning("Stopped. The same command goes on from the last whole epoch; fit needs --resume.")
-            raise SystemExit(128 + (signal.SIGTERM if isinstance(stop, SIGTERMException) else signal.SIGINT)) from None
-        finally:
-            data.trainer = None
-    if not distributed.on_first((folder / BEST).exists):
-        raise ExframeError("Nothing was trained. Raise trainer.max_epochs or trainer.limit_train_batches above 0.")
-    best = Checkpoint.load(folder)
-    best.model.to(device)
-    known = distributed.on_first(lambda: best.tuned)
-    best.tuned = tune(best.model, data, experiment.scoring, device, known)
-    if best.tuned is not known:
-        distributed.on_first(lambda: best.save(folder / BEST))
+    termination = Termination()
+    keeper = Keeper(folder, Checkpoint(model, experiment.settings["data"]), termination, {})
+    trainer = experiment.trainer(folder, [keeper], [tracker] if experiment.tracking.enabled else [], WholeFiles())
+    distributed.refuse_hardware(device.type, trainer.precision)
+    with runs.locked(folder):
+        started, finished = distributed.on_first(lambda: _open(folder, experiment, data))
+        if not finished:
+            seed_everything(experiment.seed, workers=True, verbose=False)
+            model.started |= started
+            _run(trainer, model, data, folder / LAST if started else None, termination)
+        if not distributed.on_first((folder / BEST).exists):
+            raise ExframeError("Nothing was trained. Raise trainer.max_epochs or trainer.limit_train_batches above 0.")
+        best = Checkpoint.load(folder)
+        if not alike(best.model.description.to_dict(), data.description.to_dict()):
+            data.use(best.model.description)
+        best.model.to(device)
+        known = distributed.on_first(lambda: best.tuned)
+        best.tuned = tune(best.model, data, experiment.scoring, device, known)
+        if best.tuned is not known:
+            distributed.on_first(lambda: best.save(folder / BEST))
     tracker.log_model(folder / BEST, best.validation)
     return best
+
+
+def _run(trainer: Trainer, model: Forecaster, data: DataModule, last: Path | None, termination: Termination) -> None:
+    try:
+        with termination:
+            trainer.fit(model, datamodule=data, ckpt_path=last, weights_only=True)
+            if distributed.anyone([termination.requested], trainer.strategy.root_device)[0]:
+                raise SystemExit(STATUS)
+    except MisconfigurationException as error:
+        raise ExframeError(f"trainer: {' '.join(str(error).split())}") from error
+    except SystemExit as stop:
+        if distributed.rank() == 0:
+            log.warning("Stopped. The same command goes on from the last checkpoint; fit needs --resume.")
+        # After Ctrl-C, Lightning exits with status 1.
+        raise SystemExit(STATUS if stop.code == STATUS else 128 + signal.SIGINT) from None
+    finally:
+        data.trainer = None
 
 
 def _require_empty(folder: Path) -> None:
@@ -111,17 +131,15 @@ def _open(folder: Path, experiment: Experiment, data: DataModule) -> tuple[bool,
     started = finished = (folder / LAST).exists()
     if started:
         last = read(folder / LAST)
-        now = freeze(data.description.to_dict())
-        # What a variable is follows from the data, and older runs did not record it.
-        last["description"]["target"]["variable"] = now["target"]["variable"]
-        if not runs.alike(last["description"], now):
+        if not _same_data(Description.from_dict(thaw(last["description"])), data.description, last["format"]):
             raise ExframeError(f"The training data has changed since {folder} was trained. Choose another --out.")
-        limit, done = experiment.settings["trainer"]["max_epochs"], last["epoch"] + 1
+        progress, trainer = progress_of(last), experiment.settings["trainer"]
+        limit, done = trainer["max_epochs"], progress["epochs"]
         if limit is not None and 0 <= limit < done:
             raise ExframeError(
                 f"{folder} has trained {done} epochs. Raise trainer.max_epochs, or choose another --out."
             )
-        finished = last["callbacks"][Keeper.__qualname__]["stopped"] or done == limit
+        finished = progress["stopped"] or done == limit or 0 <= trainer["max_steps"] <= last["global_step"]
     if started and not finished and (folder / "scores.csv").exists():
         log.warning(
             "The scores and the report in %s will be those of the earlier model. Run exframe test again.", folder
@@ -130,3 +148,10 @@ def _open(folder: Path, experiment: Experiment, data: DataModule) -> tuple[bool,
         leftover.unlink()
     runs.write_config(folder, experiment.to_yaml())
     return started, finished
+
+
+def _same_data(then: Description, now: Description, version: int) -> bool:
+    if version > 1:
+        return alike(then.to_dict(), now.to_dict())
+    # Format 1 may have chosen other inputs from the same files, and it goes on with them.
+    return alike(*([d.target.count, d.target.quantiles, d.sites.names, d.events.values] for d in (then, now)))

@@ -3,21 +3,27 @@
 import hashlib
 import itertools
 import json
+import logging
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 
-from exframe import plugins
-from exframe.config.layers import PLUGINS, Config, interpolate, layers
-from exframe.config.signatures import parameters
+from exframe import distributed
+from exframe.config.experiment import Experiment
+from exframe.config.layers import Config, interpolate, layers
+from exframe.config.run_config import FORMAT, HEADER, format_of, upgraded
 from exframe.config.yaml_files import read_config
-from exframe.errors import ExframeError
+from exframe.errors import ExframeError, some
 from exframe.files import write_text
+from exframe.model.stored import alike as alike
 
-FORMAT = 1
-CONFIG, LOG = "config.yaml", "log.csv"
+log = logging.getLogger(__name__)
+
+CONFIG, LOG, LOCK = "config.yaml", "log.csv", ".lock"
 # How long a run trains, where, and what it shows may change between its stretches. Nothing else may.
 _FREE_TRAINER = (
     "max_epochs max_steps max_time accelerator devices num_nodes strategy "
@@ -61,45 +67,68 @@ def occupied(folder: Path) -> bool:
     return folder.is_dir() and any(not path.name.startswith(".") for path in folder.iterdir())
 
 
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. The lock ends with its process, however that ends."""
+    lock = FileLock(folder / LOCK, timeout=0)
+
+    def acquire() -> None:
+        occupied(folder)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise ExframeError(f"Another run is writing to {folder}. Wait for it, or choose another --out.") from None
+        except OSError as error:
+            raise ExframeError(f"Cannot write to {folder}: {error.strerror}. Choose another --out.") from error
+
+    distributed.on_first(acquire)
+    try:
+        yield
+    finally:
+        if lock.is_locked:
+            with suppress(OSError):
+                (folder / LOCK).unlink()
+            lock.release()
+
+
 def write_config(folder: Path, text: str) -> None:
-    """Record the resolved config, with the folder's format version."""
-    write_text(folder / CONFIG, f"# exframe run, format {FORMAT}\n{text}")
+    """Record the resolved config. A folder keeps the format version that it was begun with."""
+    write_text(folder / CONFIG, f"{HEADER}{format_of(folder / CONFIG) or FORMAT}\n{text}")
 
 
 def stored_config(folder: Path) -> dict[str, Any]:
-    """The config of an existing run."""
+    """The config of an existing run, as it was written."""
     path = folder / CONFIG
     if not path.is_file():
         raise ExframeError(f"{folder} has no {CONFIG}, so it is not a run. Choose another folder.")
-    with path.open(errors="replace") as file:
-        version = file.readline().removeprefix("# exframe run, format ").strip()
-    if version.isdigit() and int(version) > FORMAT:
-        raise ExframeError(f"{folder} has format {version}, and this version reads {FORMAT}. Upgrade exframe.")
+    format_of(path)
     return interpolate(read_config(path))
+
+
+def as_begun(experiment: Experiment, folder: Path) -> Experiment:
+    """The experiment to go on with in a folder. In an older one, what the config leaves open has the value it had."""
+    if format_of(folder / CONFIG) in (None, FORMAT):
+        return experiment
+    stored = upgraded(stored_config(folder))
+    then = {"data": stored["data"], "model": stored["model"], "trainer.max_epochs": stored["trainer"]["max_epochs"]}
+    begun = Experiment([then, experiment.given])
+    now = essentials(experiment.settings)
+    if distributed.rank() == 0 and (kept := {k: v for k, v in essentials(begun.settings).items() if now.get(k, v) != v}):
+        log.info("%s keeps the settings it began with: %s.", folder, some(f"{k}: {v}" for k, v in kept.items()))
+    return begun
 
 
 def require_same(folder: Path, settings: dict[str, Any]) -> None:
     """Refuse to go on with a run under settings that would make it another run."""
-    stored, asked = former_defaults(settings) | essentials(stored_config(folder)), essentials(settings)
+    stored, asked = essentials(upgraded(stored_config(folder))), essentials(settings)
     for key in stored | asked:
         # A setting that only one side has is new in this version, unless a whole section came or went.
-        if stored.get(key) != asked.get(key) and ((key in stored and key in asked) or key.endswith("class_path")):
+        whole = key.endswith(("class_path", "start_from"))
+        if stored.get(key) != asked.get(key) and ((key in stored and key in asked) or whole):
             raise ExframeError(
                 f"{folder} was made with {key}: {stored.get(key)}, not {asked.get(key)}. "
                 "Use its settings to go on with it, or choose another --out."
             )
-
-
-def former_defaults(settings: dict[str, Any]) -> dict[str, Any]:
-    """By dotted key, what the settings' plug-ins did before they had an argument for it."""
-    found: dict[str, Any] = {}
-    given = essentials(settings)
-    for place, kind in PLUGINS.items():
-        if name := given.get(f"{place}.class_path"):
-            cls = plugins.resolve(kind, name)
-            known = parameters(cls)
-            found |= {f"{place}.init_args.{key}": old for key, old in cls.former_defaults.items() if key in known}
-    return found
 
 
 def essentials(settings: dict[str, Any]) -> dict[str, Any]:
@@ -111,22 +140,6 @@ def digest(value: Any) -> str:
     """A fingerprint of plain values and arrays."""
     text = json.dumps(value, sort_keys=True, default=lambda x: hashlib.sha256(np.asarray(x).tobytes()).hexdigest())
     return hashlib.sha256(text.encode()).hexdigest()
-
-
-def alike(first: Any, second: Any) -> bool:
-    """Whether nested values and arrays are equal, but for the rounding in which two machines can differ."""
-    if isinstance(first, dict):
-        return (
-            isinstance(second, dict)
-            and first.keys() == second.keys()
-            and all(alike(first[k], second[k]) for k in first)
-        )
-    if isinstance(first, list | tuple):
-        return isinstance(second, list | tuple) and len(first) == len(second) and all(map(alike, first, second))
-    first, second = np.asarray(first), np.asarray(second)
-    if first.dtype.kind == second.dtype.kind == "f" and first.shape == second.shape:
-        return np.allclose(first, second, rtol=1e-5, atol=1e-7, equal_nan=True)
-    return np.array_equal(first, second)
 
 
 def _flatten(settings: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:

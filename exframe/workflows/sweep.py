@@ -20,8 +20,8 @@ from exframe.config.search_space import Parameter, grid, read_parameters
 from exframe.config.yaml_files import presets, read_config
 from exframe.errors import ExframeError, refuse_unknown
 from exframe.files import write_text
-from exframe.model.checkpoint import BEST, read
 from exframe.model.module import SCORES
+from exframe.model.stored import BEST, read
 from exframe.workflows import runs
 
 log = logging.getLogger(__name__)
