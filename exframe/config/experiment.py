@@ -32,7 +32,7 @@ from exframe.data.datamodule import DataModule
 from exframe.data.description import Description
 from exframe.errors import ExframeError, refuse_unknown
 from exframe.model.auto_head import auto_backbone, auto_head
-from exframe.model.module import GRADIENT_CLIP, Forecaster, with_defaults
+from exframe.model.module import GRADIENT_CLIP, Forecaster, description_of, start_of, with_defaults
 from exframe.settings import plain
 
 _OWN_SECTIONS: dict[str, type] = {"compare": Comparison, "scoring": Scoring, "wandb": Tracking}
@@ -97,6 +97,7 @@ class Experiment:
         if self.trained and isinstance(model := self.given.setdefault("model", {}), dict):
             for kind, part in self.trained.items():
                 model[kind] = _continued(kind, model.get(kind), part)
+                model.setdefault("start", start_of(part))
         self._resolve()
 
     @functools.cached_property
@@ -118,7 +119,7 @@ class Experiment:
     def datamodule(self) -> DataModule:
         """A new datamodule. When training starts from a trained model, it has that model's scaling."""
         data = plugins.create("datamodule", self.settings["data"])
-        data.continue_from(next((part.description for part in self.trained.values()), None))
+        data.continue_from(description_of(self.trained.values()))
         if self._undecided():
             self._decide(data.description)
         return data

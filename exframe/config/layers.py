@@ -86,7 +86,7 @@ def _leaves(key: str, value: Any) -> list[tuple[str, Any]]:
     owner, _, last = key.rpartition(".")
     if key == "model" and isinstance(value, Configurable):
         value = {name: getattr(value, name) for name in value.init_args if hasattr(value, name)}
-    if key in ("model.backbone", "model.head") and hasattr(value, "description"):
+    if key in ("model.backbone", "model.head") and isinstance(value, Configurable) and _is_built(value):
         return [*_leaves(key, _describe(value)), (f"start_from.{last}", Held(value))]
     if not (key in _SECTIONS and isinstance(value, Mapping)):
         value = _describe(value, hold=owner == "trainer")
@@ -103,6 +103,12 @@ def _leaves(key: str, value: Any) -> list[tuple[str, Any]]:
         if rest != key and rest.split(".")[0] not in _CLASS_KEYS:
             return [(f"{place}.init_args.{rest}", value)]
     return [(key, value)]
+
+
+def _is_built(part: Configurable) -> bool:
+    from exframe.model.transfer import is_built
+
+    return is_built(part)
 
 
 def _assign(config: dict[str, Any], key: str, value: Any) -> None:

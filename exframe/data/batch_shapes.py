@@ -8,15 +8,15 @@ import torch
 from exframe.data.description import Description
 from exframe.errors import ExframeError
 
-_BY_LEAD = ("target", "rounding", "issued", "resolution", "origin", "written")
+_BY_LEAD = ("target", "rounding", "issued", "loss_weight", "resolution", "origin", "written")
 
 
 def require_shape(values: Any, axes: Iterable[tuple[str, int | None]], what: str) -> None:
     """Refuse anything but a tensor with these axes, each a name and a length, or None for any length."""
     axes, is_tensor = list(axes), isinstance(values, torch.Tensor)
-    if is_tensor and values.ndim == len(axes):
-        if all(size is None or size == found for (_, size), found in zip(axes, values.shape, strict=True)):
-            return
+    fits = is_tensor and values.ndim == len(axes)
+    if fits and all(size is None or size == found for (_, size), found in zip(axes, values.shape, strict=True)):
+        return
     wanted = ", ".join(name if size is None else f"{name} {size}" for name, size in axes)
     found = f"has the shape {tuple(values.shape)}" if is_tensor else f"is a {type(values).__name__}"
     raise ExframeError(f"{what} {found}. It must be a tensor of shape ({wanted}).")

@@ -12,6 +12,7 @@ L leads and K events, is a dict of tensors:
 | `rounding` (optional) | (B, S, L) | in training, what an altered target lost in being rounded to a report |
 | `raw_members` (optional) | (B, S, L, M) | a weather model's ensemble of the target, NaN for absent members |
 | `issued` (optional) | (B, S, L) | False where there is nothing to forecast from |
+| `loss_weight` (optional) | (B, S, L) | a case's factor in the loss; `cut` gives the column of `weights`, if any |
 | `resolution`, `origin` (optional) | (B, S, L) | the instrument's values are `origin + k * resolution`; 0 for no step |
 | `written` (with those two) | (B, S, L) | the step to which those values were then rounded, or 0 |
 
@@ -46,6 +47,7 @@ from exframe.data.description import Description, Sites
 from exframe.data.inheritance import joined, new_sites
 from exframe.data.split import Part, Split
 from exframe.data.thresholds import Thresholds
+from exframe.data.weights import Weighting, Weights
 from exframe.errors import ExframeError
 from exframe.settings import Configurable, plain
 
@@ -59,6 +61,7 @@ class Samples(Dataset[Batch], ABC):
     name, and a site not seen in training has fixed thresholds only.
     """
 
+    weighting: Weighting | None = None
     _checked = False
 
     def __init__(self, description: Description, time: np.ndarray, sites: Sites | None = None) -> None:
@@ -88,6 +91,8 @@ class Samples(Dataset[Batch], ABC):
             check_batch(batch, len(index), self.description, len(self.sites), type(self).__name__)
             # A batch of one can hide swapped axes.
             self._checked = len(index) > 1
+        if self.weighting:
+            batch = {**batch, "loss_weight": self.weighting(batch, index)}
         # In NumPy, whose indexing of small arrays is several times faster.
         site = batch["site"].numpy()
         trained_as = self.trained_as[site]
@@ -115,10 +120,20 @@ class DataModule(Configurable, LightningDataModule, ABC):
         split: `{train_end: DAY, val_end: DAY}` or `{days: [0.85, 0.1, 0.05]}`. By default 70, 15 and 15 % in order.
         batch_size: Samples in a batch, on each process.
         num_workers: Processes that cut batches. The result does not depend on it.
+        weights: Case weights in the loss, as `{column: NAME}` or `{half_life: DAYS}`.
     """
 
     # What the description depends on, so that `test` and `predict` refuse a flag that would change nothing.
-    fitted_settings: tuple[str, ...] = ("thresholds", "split", "target", "inputs", "leads", "resolution")
+    fitted_settings: tuple[str, ...] = (
+        "thresholds",
+        "split",
+        "target",
+        "inputs",
+        "leads",
+        "resolution",
+        "window",
+        "weights",
+    )
 
     def __init__(
         self,
@@ -126,12 +141,14 @@ class DataModule(Configurable, LightningDataModule, ABC):
         split: dict[str, Any] | None = None,
         batch_size: int = 512,
         num_workers: int = 0,
+        weights: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         if batch_size < 1 or num_workers < 0:
             raise ExframeError("data.batch_size must be at least 1, and data.num_workers at least 0.")
         self.thresholds = Thresholds(thresholds)
         self.split = Split(split)
+        self.weights = Weights(weights)
         self.batch_size = batch_size
         self.num_workers = num_workers
         self._parts: dict[str, Samples] = {}
@@ -185,7 +202,10 @@ class DataModule(Configurable, LightningDataModule, ABC):
     @functools.cached_property
     def description(self) -> Description:
         """The result of `describe`. A checkpoint sets it instead, so that nothing is fitted twice."""
-        return self.describe()
+        found = self.describe()
+        if found.events.below != self.thresholds.below:
+            raise ExframeError(f"{type(self).__name__} cannot serve thresholds.below. Remove it.")
+        return found
 
     def use(self, description: Description, trained_with: dict[str, Any] | None = None) -> None:
         """Serve the data as a trained model's description says. `trained_with` are the settings of its datamodule."""
@@ -226,6 +246,8 @@ class DataModule(Configurable, LightningDataModule, ABC):
             samples = self.select(part)
             if not len(samples):
                 raise ExframeError(f"The {part} part has no usable case. Change split; exframe inspect shows the data.")
+            if part in ("train", "val"):
+                samples.weighting = self.weights.fit(samples.time, samples.cut)
             self._parts[part] = samples
         return self._parts[part]
 
@@ -268,7 +290,9 @@ class DataModule(Configurable, LightningDataModule, ABC):
         if not (self.trainer and self.trainer.overfit_batches):
             return self.loader(self.samples(part), seed)
         # The same batches in every epoch. Lightning would swap any other sampler for one that yields single samples.
-        batches: Any = list(Batches(len(self.samples(part)), self.batch_size, distributed.rank(), distributed.size(), seed))
+        batches: Any = list(
+            Batches(len(self.samples(part)), self.batch_size, distributed.rank(), distributed.size(), seed)
+        )
         return DataLoader(Subset(self.samples(part), batches), batch_size=None, collate_fn=_as_cut)
 
 

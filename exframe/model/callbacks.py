@@ -12,7 +12,9 @@ class Patience(EarlyStopping):
     """The model's `patience`, told apart from a user's own early stopping."""
 
     def __init__(self, patience: int) -> None:
-        super().__init__("val_loss", patience=patience, strict=False, check_finite=False, check_on_train_epoch_end=False)
+        super().__init__(
+            "val_loss", patience=patience, strict=False, check_finite=False, check_on_train_epoch_end=False
+        )
 
 
 def default_callbacks(trainer: Trainer, patience: int | None, averaging: float) -> list[Callback]:

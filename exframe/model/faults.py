@@ -18,7 +18,9 @@ Weights = dict[str, Any]
 
 # Inputs are scaled to about unit size, and so are the losses of a model that has not diverged.
 _WILD_INPUT, _SANE_LOSS = 1e6, 100.0
-_DIVERGED = "Training diverged: the inputs are sound, and earlier weights give a finite loss. Lower model.learning_rate."
+_DIVERGED = (
+    "Training diverged: the inputs are sound, and earlier weights give a finite loss. Lower model.learning_rate."
+)
 
 
 def refuse_loss(
@@ -66,12 +68,14 @@ def _fault(model: "Forecaster", batch: Batch, trusted: bool) -> str:
         present = case_weight(batch) > 0
         if not present.any():
             return ""
-        losses = head.case_loss(features, {**batch, "target": batch["target"].where(present, batch["target"][present][0])})
+        losses = head.case_loss(
+            features, {**batch, "target": batch["target"].where(present, batch["target"][present][0])}
+        )
         bad, good = present & ~losses.isfinite(), present & losses.isfinite()
         if bad.any() and good.any() and (trusted or losses[good].abs().mean() < _SANE_LOSS):
             values = some((f"{value:g}" for value in batch["target"][bad].unique().tolist()), 3)
             return (
-                f"The target lies outside the support of the head's law: '{model.description.target.name}' is {values}. "
+                f"The target '{model.description.target.name}' is {values}, outside the support of the head's law. "
                 "Use a head whose law reaches such values, or remove false reports with data.valid_range."
             )
         if not trusted:

@@ -2,7 +2,7 @@
 
 import multiprocessing
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
@@ -24,13 +24,14 @@ from exframe.model.backbone import Backbone
 from exframe.model.best_weights import BestWeights
 from exframe.model.bookmark import Bookmark
 from exframe.model.callbacks import default_callbacks
-from exframe.model.forecast import Forecast
+from exframe.model.forecast import Forecast, event_probability
 from exframe.model.head import Head, case_weight
 from exframe.model.noise import reseed
 from exframe.model.schedule import Schedule, Shape
 from exframe.model.scorecard import SCORES as SCORES
 from exframe.model.scorecard import Scorecard
-from exframe.model.transfer import Trained
+from exframe.model.start import Start
+from exframe.model.transfer import Trained, is_built
 from exframe.settings import Configurable
 
 Auto = Literal["auto"]
@@ -42,13 +43,15 @@ DEFAULTS: dict[str, Any] = {
     "patience": 5,
     "averaging": 0.2,
     "schedule": "constant",
+    "start": "linear",
 }
 SETTINGS = (*DEFAULTS, "freeze_backbone")
 GRADIENT_CLIP = 1.0
+_PARTS = ("backbone", "head", "simple")
 
 
 class Forecaster(Configurable, LightningModule):
-    """A backbone and a head. It sizes itself from the Trainer's datamodule, and parts that are trained keep their weights.
+    """A backbone and a head. It sizes itself from the Trainer's datamodule. Trained parts keep their weights.
 
     Args:
         backbone: A short name such as StationHybrid, or `class_path` with `init_args`.
@@ -58,10 +61,11 @@ class Forecaster(Configurable, LightningModule):
         patience: Validations without a lower loss before training stops; null never stops early.
         averaging: Validate and keep the weights averaged over about this share of the latest steps; 0 for none.
         schedule: How the learning rate changes over the steps that the Trainer allows.
+        start: `linear` starts from a linear model, and learns what that misses. `none` starts from the climatology.
         freeze_backbone: Train the head alone.
     """
 
-    former_defaults = {"schedule": "constant"}
+    former_defaults = {"schedule": "constant", "start": "none"}
     description: Description
     head: Head
     learning_rate: float
@@ -69,6 +73,7 @@ class Forecaster(Configurable, LightningModule):
     patience: int | None
     averaging: float
     schedule: Shape
+    start: str
 
     def __init__(
         self,
@@ -79,24 +84,31 @@ class Forecaster(Configurable, LightningModule):
         patience: int | Auto | None = "auto",
         averaging: float | Auto = "auto",
         schedule: Shape | Auto = "auto",
+        start: Literal["linear", "none"] | Auto = "auto",
         freeze_backbone: bool = False,
     ) -> None:
         super().__init__()
-        given = dict(zip(DEFAULTS, (learning_rate, weight_decay, patience, averaging, schedule), strict=True))
+        if start == "auto" and is_built(part := head if is_built(head) else backbone):
+            start = start_of(part)
+        given = dict(zip(DEFAULTS, (learning_rate, weight_decay, patience, averaging, schedule, start), strict=True))
         settings = with_defaults(backbone, given) | {"freeze_backbone": freeze_backbone}
         vars(self).update(settings)
         if min(self.learning_rate, self.weight_decay) < 0:
             raise ExframeError("model.learning_rate and model.weight_decay must be 0 or above 0.")
         if not 0 <= self.averaging <= 1 or (self.patience is not None and self.patience < 1):
             raise ExframeError("model.averaging must lie between 0 and 1, and model.patience be at least 1 or null.")
-        if self.schedule not in get_args(Shape):
-            raise ExframeError(f"There is no model.schedule '{schedule}'. {suggest(schedule, get_args(Shape))}")
+        for name, choices in (("schedule", get_args(Shape)), ("start", ("linear", "none"))):
+            if settings[name] not in choices:
+                raise ExframeError(f"There is no model.{name} '{settings[name]}'. {suggest(settings[name], choices)}")
         self.backbone, self.freeze_backbone = backbone, freeze_backbone
         if head is not None:
             self.head = head
         self.save_hyperparameters(self._parts() | settings)
         self.seed = 0
-        self.built = self.started = False
+        self.simple: Start | None = None
+        self.built = False
+        # The parts whose weights come from training or from a file, and which `fit_start` leaves alone.
+        self.kept: set[str] = set()
         # The datamodule's `class_path` and `init_args`.
         self.data_settings: dict[str, Any] = {}
         # A config's own `optimizer` and `lr_scheduler`, in the place of `configure_optimizers`.
@@ -116,8 +128,7 @@ class Forecaster(Configurable, LightningModule):
 
     def prepare(self, data: DataModule, seed: int | None = None) -> Self:
         """Build for training on `data`. Trained parts keep their weights, and the data takes on their scaling."""
-        described = (getattr(part, "description", None) for part in self.children())
-        data.continue_from(next(filter(None, described), None))
+        data.continue_from(description_of(self.children()))
         if not self.built or data.description is not self.description:
             seed = self.seed if self.built else int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
             self._build(data.description, seed, keep=True)
@@ -126,35 +137,38 @@ class Forecaster(Configurable, LightningModule):
 
     def take_over(self, backbone: Backbone | None = None, head: Head | None = None) -> None:
         """Copy the weights of trained parts. A head of another class, or for other events, is left out."""
-        if backbone is not None:
-            if type(backbone) is not type(self.backbone):
-                raise ExframeError(
-                    f"The trained backbone is {type(backbone).__name__}, not {type(self.backbone).__name__}. "
-                    "Remove model.backbone, or start afresh."
-                )
-            Trained.of(backbone).restore(self.backbone, self.description)
-            self.started = True
-        if head is not None and type(head) is type(self.head) and head.init_args == self.head.init_args:
-            if event_names(head.description) == event_names(self.description):
-                Trained.of(head).restore(self.head, self.description)
+        if head and (type(head), head.init_args) != (type(self.head), self.head.init_args):
+            head = None
+        if head and event_names(head.description) != event_names(self.description):
+            head = None
+        self._restore(self._trained(backbone, head))
 
     def fit_start(self, data: DataModule) -> None:
-        """Fit what training starts from. It is called once, on the CPU, before the first step of a new model."""
+        """Fit the simple model from which training starts, as far as no trained part has brought it along."""
+        if self.simple and self.kept == {"backbone", "simple"}:
+            self.simple.fit_head(data, self.head)
+        elif self.simple and not self.kept >= {"backbone", "head"}:
+            trained = {name: Trained.of(getattr(self, name)) for name in self.kept}
+            self.simple.fit(data, self.backbone, self.head)
+            self._restore(trained)
+        self.kept = set(_PARTS)
 
     def forward(self, batch: Batch) -> Forecast:
         """The forecast for a batch."""
         return self.head.forecast(*self.features(batch))
 
     def features(self, batch: Batch) -> tuple[torch.Tensor, Batch]:
-        """The backbone's features, and the batch with the seeds for this run and epoch."""
+        """The head's features, and the batch with the seeds for this run and epoch."""
         members = self.head.members_wanted()
         if members:
             epoch = self.current_epoch if self.training else -1
             batch = {**batch, "seed": reseed(reseed(batch["seed"], self.seed), epoch)}
         members *= self.backbone.generative
+        simple = self.simple
+        batch = simple.prepare(batch) if simple else batch
         features = self.backbone.members(batch, members) if members else self.backbone(batch)
         shapes.check_features(self.backbone, features, batch, members, self.width)
-        return features, batch
+        return simple.join(features, batch) if simple else features, batch
 
     def assess(self, batch: Batch, card: Scorecard, crps: bool = False) -> None:
         """Add a batch's loss and scores to a card."""
@@ -225,6 +239,7 @@ class Forecaster(Configurable, LightningModule):
     def on_train_start(self) -> None:
         if self.device.type == "cpu":
             reuse_freed_memory()
+        self.kept = set(_PARTS)
         if self.freeze_backbone:
             self.backbone.eval()
         if self._bookmark:
@@ -274,7 +289,8 @@ class Forecaster(Configurable, LightningModule):
     def predict_step(self, batch: Batch, batch_idx: int = 0) -> Batch:
         """The `probability` (batch, site, lead, event), any `mean`, and the batch's `threshold`, `site` and `index`."""
         forecast = self(batch)
-        found = {"probability": forecast.exceedance(batch["threshold"]), "mean": forecast.mean()}
+        probability = event_probability(forecast, batch["threshold"], self.description.events)
+        found = {"probability": probability, "mean": forecast.mean()}
         kept = {name: values.float() for name, values in found.items() if values is not None}
         if "issued" in batch:
             issued = batch["issued"]
@@ -340,7 +356,7 @@ class Forecaster(Configurable, LightningModule):
 
     def load_state_dict(self, *arguments: Any, **keywords: Any) -> Any:
         """Take on weights, which `fit_start` then leaves alone."""
-        self.started = True
+        self.kept = set(_PARTS)
         return super().load_state_dict(*arguments, **keywords)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -369,20 +385,36 @@ class Forecaster(Configurable, LightningModule):
         if not hasattr(self, "head"):
             self.head = plugins.create("head", auto_head(description.target))
             self.hparams.update(self._parts())
-        parts = (self.backbone, self.head)
-        trained = [(part, Trained.of(part)) for part in parts if keep and hasattr(part, "description")]
-        self.started = bool(trained) and (self.started or not self.built)
+        trained = self._trained(*(part if keep and is_built(part) else None for part in (self.backbone, self.head)))
+        kept = self.kept if self.built else set(trained)
         self.description, self.seed = description, seed
         torch.manual_seed(seed)
         self.width = shapes.check_width(self.backbone, self.backbone.build(description))
-        self.backbone.description = description
-        self.head.build(self.width, description)
-        for part, earlier in trained:
-            earlier.restore(part, description)
+        if self.start == "linear":
+            self.simple = Start(description, self.backbone, self.head, self.width)
+        else:
+            self.head.build(self.width, description)
+        for part in (self.backbone, self.head):
+            # Outside the tree of modules. A part that is handed to another Forecaster brings these along.
+            vars(part).update(description=description, built_with=self.simple)
+        self.kept = set()
+        self._restore(trained)
+        self.kept &= kept
         if self.freeze_backbone:
             self.backbone.requires_grad_(False)
         self.built = True
         return self
+
+    def _trained(self, backbone: Backbone | None, head: Head | None) -> dict[str, Trained]:
+        parts = {"backbone": backbone, "head": head, "simple": getattr(head or backbone, "built_with", None)}
+        return {name: Trained.of(part) for name, part in parts.items() if part is not None}
+
+    def _restore(self, trained: dict[str, Trained]) -> None:
+        for name, earlier in trained.items():
+            # Under a head with another transform, the linear model is another.
+            if name != "simple" or (self.simple and earlier.scaling == self.simple.linear.scaling):
+                earlier.restore(getattr(self, name), self.description)
+                self.kept.add(name)
 
     def _meet(self, data: DataModule) -> None:
         """Bring the model and the Trainer's data to one description."""
@@ -394,9 +426,7 @@ class Forecaster(Configurable, LightningModule):
         if fitting:
             self.train()
             shapes.check_head(self, data.samples("train"))
-            if not self.started:
-                self.fit_start(data)
-            self.started = True
+            self.fit_start(data)
 
     def _parts(self) -> dict[str, Any]:
         return {kind: plugins.record(kind, getattr(self, kind)) for kind in ("backbone", "head") if hasattr(self, kind)}
@@ -404,6 +434,18 @@ class Forecaster(Configurable, LightningModule):
     def _in_worker(self) -> bool:
         """Whether the Trainer copied this model to a process, from which only the weights would come back."""
         return self.trainer.strategy.launcher is not None and multiprocessing.parent_process() is not None
+
+
+def description_of(parts: Iterable[nn.Module]) -> Description | None:
+    """What the first of these parts that has been built was built for."""
+    return next((vars(part)["description"] for part in parts if "description" in vars(part)), None)
+
+
+def start_of(part: nn.Module | None) -> Any:
+    """The `start` that a built part had. A backbone that its owner built may have either."""
+    if getattr(part, "built_with", None):
+        return "linear"
+    return "none" if hasattr(part, "built_with") or isinstance(part, Head) else "auto"
 
 
 def with_defaults(backbone: Backbone | type[Backbone], given: dict[str, Any]) -> dict[str, Any]:

@@ -8,9 +8,8 @@ import torch
 from exframe import distributed
 from exframe.data.datamodule import Batch
 from exframe.data.description import Description
-from exframe.events import exceeds
 from exframe.metrics import SUMS, BrierScore, BrierSkillScore, LogScore, pair_terms
-from exframe.model.forecast import DistributionalForecast, Forecast
+from exframe.model.forecast import DistributionalForecast, Forecast, event_probability
 from exframe.model.head import case_weight
 from exframe.verification.probability import mean_scores
 
@@ -37,8 +36,10 @@ class Scorecard:
         self.loss += torch.stack([loss * weight.sum(), weight.sum()])
         if self.suspect is None and not loss.isfinite():
             self.suspect = batch
-        probability = forecast.exceedance(batch["threshold"])
-        event = exceeds(batch["target"].unsqueeze(-1), batch["threshold"], self.description.events.strict)
+        # A user's case weights are for the loss alone.
+        weight = case_weight({key: values for key, values in batch.items() if key != "loss_weight"}).double()
+        probability = event_probability(forecast, batch["threshold"], self.description.events)
+        event = self.description.events.happened(batch["target"].unsqueeze(-1), batch["threshold"])
         self.pairs += pair_terms(probability.double(), event, weight.unsqueeze(-1)).sum((1, 2))
         if crps and isinstance(forecast, DistributionalForecast):
             distance = forecast.crps(batch["target"])

@@ -25,7 +25,9 @@ def check_features(backbone: object, features: Any, batch: Batch, members: int, 
     """A backbone's features for a batch, with or without members."""
     count, sites = batch["site"].shape
     axes = {"batch": count, "site": sites, **({"member": members} if members else {}), "feature": width}
-    require_shape(features, axes.items(), f"What {type(backbone).__name__}.{'members' if members else 'forward'} returns")
+    require_shape(
+        features, axes.items(), f"What {type(backbone).__name__}.{'members' if members else 'forward'} returns"
+    )
 
 
 def check_head(model: "Forecaster", samples: Samples) -> None:

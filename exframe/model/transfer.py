@@ -1,5 +1,6 @@
 """Carrying trained weights into layers that were made anew."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,24 +9,31 @@ from torch import nn
 
 from exframe.data.description import Description
 from exframe.errors import ExframeError
+from exframe.model.spaces import Scaling
+from exframe.model.start import Start
 
 
 @dataclass
 class Trained:
-    """What a backbone or a head had before it was built again, and the description that it was built for."""
+    """What a part of a model had before it was built again, and the description that it was built for."""
 
+    kind: type
     weights: dict[str, Any]
     frozen: set[str]
     description: Description | None
+    scaling: Scaling | None
 
     @classmethod
     def of(cls, part: nn.Module) -> Self:
-        """Note a part's weights. One that was never built has none."""
+        """A copy of a part's weights."""
         frozen = {name for name, weight in part.named_parameters() if not weight.requires_grad}
-        return cls(dict(part.state_dict()), frozen, getattr(part, "description", None))
+        scaling = part.linear.scaling if isinstance(part, Start) else None
+        return cls(type(part), copy.deepcopy(part.state_dict()), frozen, getattr(part, "description", None), scaling)
 
     def restore(self, part: nn.Module, description: Description) -> None:
         """Put the weights back. A table with a row for each site grows: a new site starts as the mean of the others."""
+        if type(part) is not self.kind:
+            raise _misfit(part, f"it was a {self.kind.__name__}")
         known = (self.description or description).sites.names
         added = len(description.sites) - len(known)
         fresh, weights = part.state_dict(), {}
@@ -46,8 +54,13 @@ class Trained:
             weight.requires_grad_(weight.requires_grad and name not in self.frozen)
 
 
+def is_built(part: Any) -> bool:
+    """Whether a backbone or a head has been given its layers."""
+    return isinstance(part, nn.Module) and (hasattr(part, "description") or bool(part.state_dict()))
+
+
 def _misfit(part: nn.Module, reason: str) -> ExframeError:
     return ExframeError(
-        f"The trained {type(part).__name__} does not fit this data or these settings: {reason}. "
-        "Keep the settings that it was trained with, or start from a new one."
+        f"{type(part).__name__} cannot take on the trained weights: {reason}. "
+        "Keep the settings that they were trained with, or start afresh."
     )

@@ -15,14 +15,14 @@ from exframe import distributed
 from exframe.config.experiment import Experiment
 from exframe.config.layers import Config, layers
 from exframe.data.datamodule import DataModule
-from exframe.data.description import Description
 from exframe.errors import ExframeError
 from exframe.model.checkpoint import Checkpoint
 from exframe.model.module import SCORES, Forecaster
-from exframe.model.stored import BEST, LAST, alike, read, thaw
+from exframe.model.stored import BEST, LAST, alike, read
 from exframe.workflows import runs
 from exframe.workflows.cutoffs import tune
 from exframe.workflows.keeper import Keeper, WholeFiles, progress_of
+from exframe.workflows.origin import origin_of, require_origin
 from exframe.workflows.termination import STATUS, Termination
 from exframe.workflows.test import Contender, score
 from exframe.workflows.tracker import Tracker
@@ -78,15 +78,17 @@ def train(
     """Train in `folder`, from where an earlier attempt stopped, and return the best model, tuned and on `device`."""
     for part in ("train", "val"):
         data.samples(part)
-    termination = Termination()
-    keeper = Keeper(folder, Checkpoint(model, experiment.settings["data"]), termination, {})
+    termination, origin = Termination(), distributed.on_first(lambda: origin_of(experiment, data, model))
+    keeper = Keeper(folder, Checkpoint(model, experiment.settings["data"]), termination, origin)
     trainer = experiment.trainer(folder, [keeper], [tracker] if experiment.tracking.enabled else [], WholeFiles())
     distributed.refuse_hardware(device.type, trainer.precision)
     with runs.locked(folder):
-        started, finished = distributed.on_first(lambda: _open(folder, experiment, data))
+        started, finished = distributed.on_first(lambda: _open(folder, experiment, data, origin))
         if not finished:
             seed_everything(experiment.seed, workers=True, verbose=False)
-            model.started |= started
+            if started:
+                # Lightning loads them later. Until then, a model without them would fit its start for nothing.
+                model.kept = {"backbone", "head"}
             _run(trainer, model, data, folder / LAST if started else None, termination)
         if not distributed.on_first((folder / BEST).exists):
             raise ExframeError("Nothing was trained. Raise trainer.max_epochs or trainer.limit_train_batches above 0.")
@@ -124,15 +126,14 @@ def _require_empty(folder: Path) -> None:
         raise ExframeError(f"{folder} is not empty. Choose another --out, or add --resume to go on with that run.")
 
 
-def _open(folder: Path, experiment: Experiment, data: DataModule) -> tuple[bool, bool]:
+def _open(folder: Path, experiment: Experiment, data: DataModule, origin: dict[str, Any]) -> tuple[bool, bool]:
     """Claim the folder. Returns whether its run has a checkpoint to resume from, and whether it has finished."""
     if runs.occupied(folder):
         runs.require_same(folder, experiment.settings)
     started = finished = (folder / LAST).exists()
     if started:
         last = read(folder / LAST)
-        if not _same_data(Description.from_dict(thaw(last["description"])), data.description, last["format"]):
-            raise ExframeError(f"The training data has changed since {folder} was trained. Choose another --out.")
+        require_origin(folder, last, origin, data.description)
         progress, trainer = progress_of(last), experiment.settings["trainer"]
         limit, done = trainer["max_epochs"], progress["epochs"]
         if limit is not None and 0 <= limit < done:
@@ -148,10 +149,3 @@ def _open(folder: Path, experiment: Experiment, data: DataModule) -> tuple[bool,
         leftover.unlink()
     runs.write_config(folder, experiment.to_yaml())
     return started, finished
-
-
-def _same_data(then: Description, now: Description, version: int) -> bool:
-    if version > 1:
-        return alike(then.to_dict(), now.to_dict())
-    # Format 1 may have chosen other inputs from the same files, and it goes on with them.
-    return alike(*([d.target.count, d.target.quantiles, d.sites.names, d.events.values] for d in (then, now)))

@@ -126,7 +126,9 @@ class Keeper(CheckpointCallback):
 
     def _report(self, trainer: Trainer, when: str, row: dict[str, float], improved: bool = False) -> None:
         if trainer.is_global_zero and not trainer.progress_bar_callback:
-            scores = ", ".join(f"{name} {row[name]:.4g}" for name in ("train_loss", "val_loss", "val_bss") if name in row)
+            scores = ", ".join(
+                f"{name} {row[name]:.4g}" for name in ("train_loss", "val_loss", "val_bss") if name in row
+            )
             log.info("  %s: %s%s", when, scores, " *" * improved)
 
 
@@ -142,7 +144,12 @@ def progress_of(last: dict[str, Any]) -> dict[str, Any]:
     state = last["callbacks"][Keeper.__qualname__]
     if last["format"] > 1:
         return state
-    return {"history": state["history"], "epochs": last["epoch"] + 1, "stopped": state["stopped"], "inside_epoch": False}
+    return {
+        "history": state["history"],
+        "epochs": last["epoch"] + 1,
+        "stopped": state["stopped"],
+        "inside_epoch": False,
+    }
 
 
 def _hand_on_format_1(states: dict[str, Any], patience: int | None) -> None:

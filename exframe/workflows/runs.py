@@ -1,15 +1,12 @@
 """Run folders: choosing one, and knowing whether it holds the run that is asked for."""
 
-import hashlib
 import itertools
-import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from filelock import FileLock, Timeout
 
 from exframe import distributed
@@ -19,6 +16,7 @@ from exframe.config.run_config import FORMAT, HEADER, format_of, upgraded
 from exframe.config.yaml_files import read_config
 from exframe.errors import ExframeError, some
 from exframe.files import write_text
+from exframe.fingerprint import digest
 from exframe.model.stored import alike as alike
 
 log = logging.getLogger(__name__)
@@ -113,7 +111,9 @@ def as_begun(experiment: Experiment, folder: Path) -> Experiment:
     then = {"data": stored["data"], "model": stored["model"], "trainer.max_epochs": stored["trainer"]["max_epochs"]}
     begun = Experiment([then, experiment.given])
     now = essentials(experiment.settings)
-    if distributed.rank() == 0 and (kept := {k: v for k, v in essentials(begun.settings).items() if now.get(k, v) != v}):
+    if distributed.rank() == 0 and (
+        kept := {k: v for k, v in essentials(begun.settings).items() if now.get(k, v) != v}
+    ):
         log.info("%s keeps the settings it began with: %s.", folder, some(f"{k}: {v}" for k, v in kept.items()))
     return begun
 
@@ -134,12 +134,6 @@ def require_same(folder: Path, settings: dict[str, Any]) -> None:
 def essentials(settings: dict[str, Any]) -> dict[str, Any]:
     """The settings that make a run what it is, by dotted key."""
     return dict(_flatten(settings, ""))
-
-
-def digest(value: Any) -> str:
-    """A fingerprint of plain values and arrays."""
-    text = json.dumps(value, sort_keys=True, default=lambda x: hashlib.sha256(np.asarray(x).tobytes()).hexdigest())
-    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _flatten(settings: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:

@@ -20,6 +20,7 @@ from exframe.config.search_space import Parameter, grid, read_parameters
 from exframe.config.yaml_files import presets, read_config
 from exframe.errors import ExframeError, refuse_unknown
 from exframe.files import write_text
+from exframe.fingerprint import digest
 from exframe.model.module import SCORES
 from exframe.model.stored import BEST, read
 from exframe.workflows import runs
@@ -56,7 +57,7 @@ def sweep(
     count = spec.get("run_cap", None if spec["method"] == "grid" else 20) if count is None else count
     if count is not None and (not isinstance(count, int) or count < 1):
         raise ExframeError(f"--count or run_cap is {count}. Give a whole number above 0.")
-    identity = runs.digest([spec["method"], metric, spec["parameters"], base])
+    identity = digest([spec["method"], metric, spec["parameters"], base])
     folder = Path(out or runs.default_folder(file, "sweep", identity))
     trials = _earlier_trials(folder, identity)
     combinations = list(itertools.islice(grid(parameters), count)) if spec["method"] == "grid" else None
