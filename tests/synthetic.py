@@ -67,6 +67,11 @@ def config(head="NormalHead", epochs=2, **data):
             "backbone": {"class_path": "MLP", "init_args": {"hidden": [8], "dropout": 0.1}},
             "head": head,
             "learning_rate": 0.03,
+            # The signal is linear, so a network would have nothing to learn after the usual start.
+            "start": "none",
+            "schedule": "constant",
+            "patience": 5,
+            "averaging": 0.2,
         },
         "trainer": {"max_epochs": epochs},
         "scoring": {"resamples": 50},

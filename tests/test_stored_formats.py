@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import yaml
 
 import exframe
 
@@ -33,6 +34,10 @@ def test_a_run_folder_trains_on():
 
 def test_a_run_folder_keeps_the_training_that_it_started_with():
     with pytest.raises(exframe.ExframeError, match="rescale: 0, not auto"):
-        exframe.fit("stations/config.yaml", "stations", resume=True, overrides={"trainer.max_epochs": 2})
-    exframe.fit(out="stations", resume=True, overrides={"trainer.max_epochs": 2})
-    assert "    rescale: 0" in Path("stations/config.yaml").read_text()
+        exframe.fit(out="stations", resume=True, overrides={"data.rescale": "auto"})
+    data = {"observations": "observations.csv", "target": "wind_speed", "leads": [1, 2], "batch_size": 32}
+    written = {"data": {"class_path": "Stations", "init_args": data}, "trainer.max_epochs": 2}
+    exframe.fit(written, "stations", resume=True)
+    settings = yaml.safe_load(Path("stations/config.yaml").read_text())
+    assert settings["data"]["init_args"]["rescale"] == 0
+    assert settings["model"].items() >= {"schedule": "constant", "start": "none", "learning_rate": 0.003}.items()

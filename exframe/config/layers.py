@@ -1,6 +1,7 @@
 """Stacking configs and overrides into one dict, and resolving `${...}` after all of them."""
 
 import copy
+import functools
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -24,6 +25,15 @@ Config = Layer | Sequence[Layer]
 _CLASSES = (*plugins.PLACES, "optimizer", "lr_scheduler", "trainer.logger", "trainer.strategy", "trainer.profiler")
 _SECTIONS = ("model", "trainer", "compare", "scoring", "wandb")
 _CLASS_KEYS = ("class_path", "init_args", "dict_kwargs")
+# Where two settings say the same thing, one in a later layer overrules the other in an earlier one.
+_OVERRULES = {
+    "model.learning_rate": "optimizer.init_args.lr",
+    "model.weight_decay": "optimizer.init_args.weight_decay",
+    "optimizer.init_args.lr": "model.learning_rate",
+    "optimizer.init_args.weight_decay": "model.weight_decay",
+    "lr_scheduler.init_args.max_lr": "model.learning_rate",
+    "lr_scheduler.class_path": "model.schedule",
+}
 _REFERENCE = re.compile(r"\$\{([^${}:]+)\}")
 
 OmegaConf.register_resolver("package", lambda name: str(package_folder() / name), replace=True)
@@ -41,6 +51,9 @@ def merge(config: Config, overrides: Mapping[str, Any] | None = None) -> dict[st
         settings = layer if isinstance(layer, Mapping) else _read(os.fspath(layer))
         check_size(settings, "The config")
         leaves = [leaf for key, value in settings.items() for leaf in _leaves(str(key).strip(), value)]
+        for key in (_OVERRULES[key] for key, _ in leaves if key in _OVERRULES):
+            *parents, last = key.split(".")
+            _children(functools.reduce(lambda node, name: _children(node).get(name), parents, merged)).pop(last, None)
         # A class first, then its arguments, in whatever order a sweep lists them.
         for key, value in sorted(leaves, key=lambda leaf: not leaf[0].endswith("class_path")):
             _assign(merged, key, copy.deepcopy(value))

@@ -24,7 +24,7 @@ from exframe.model.backbone import Backbone
 from exframe.model.best_weights import BestWeights
 from exframe.model.bookmark import Bookmark
 from exframe.model.callbacks import default_callbacks
-from exframe.model.forecast import Forecast, event_probability
+from exframe.model.forecast import Forecast
 from exframe.model.head import Head, case_weight
 from exframe.model.noise import reseed
 from exframe.model.schedule import Schedule, Shape
@@ -289,7 +289,7 @@ class Forecaster(Configurable, LightningModule):
     def predict_step(self, batch: Batch, batch_idx: int = 0) -> Batch:
         """The `probability` (batch, site, lead, event), any `mean`, and the batch's `threshold`, `site` and `index`."""
         forecast = self(batch)
-        probability = event_probability(forecast, batch["threshold"], self.description.events)
+        probability = forecast.exceedance(batch["threshold"])
         found = {"probability": probability, "mean": forecast.mean()}
         kept = {name: values.float() for name, values in found.items() if values is not None}
         if "issued" in batch:

@@ -118,6 +118,6 @@ def test_a_config_beyond_the_limits_is_refused(tmp_path, text):
 
 
 def test_a_backbone_brings_training_defaults_that_the_config_overrides(monkeypatch):
-    monkeypatch.setattr("exframe.backbones.MLP.training_defaults", {"learning_rate": 0.5, "patience": 9})
+    monkeypatch.setattr("exframe.backbones.MLP.training_defaults", {"learning_rate": 0.5, "weight_decay": 9})
     model = Experiment(synthetic.config()).settings["model"]
-    assert (model["learning_rate"], model["patience"]) == (0.03, 9)
+    assert (model["learning_rate"], model["weight_decay"]) == (0.03, 9)

@@ -27,7 +27,7 @@ def rewrite(path, **changes):
 def test_a_checkpoint_names_registered_classes_and_holds_the_description(saved):
     stored = torch.load(saved, weights_only=True)
     assert (stored["format"], stored["head"]["class_path"], stored["backbone"]["init_args"]["hidden"]) == (
-        1,
+        2,
         "NormalHead",
         [4],
     )
@@ -49,7 +49,7 @@ def test_a_damaged_checkpoint_is_refused(saved, damage):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 2}, "format 2.*Upgrade"),
+        ({"format": 3}, "format 3.*Upgrade"),
         ({"format": None}, "not an exframe checkpoint"),
         ({"seed": Fraction(1, 2)}, "objects other than tensors"),
         ({"state_dict": {}}, "does not fit"),
