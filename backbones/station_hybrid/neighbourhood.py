@@ -1,9 +1,12 @@
 """Summarising a station's neighbours by where they lie, so that any of them may be absent."""
 
+import itertools
 import math
 
 import torch
 from torch import nn
+
+from exframe.model.backbone import SiteEmbedding
 
 # The weight of the station's own value in each mean. It decides only where no neighbour has one.
 _OWN_WEIGHT = 1e-4
@@ -21,14 +24,13 @@ class Neighbourhood(nn.Module):
         super().__init__()
         self.sectors = sectors
         self.facing = nn.Linear(state, sectors * 4)
-        self.trust = nn.Embedding(sites, sectors * neighbours)
+        # Random, so that the sectors differ where no positions are known.
+        self.trust = SiteEmbedding(sites, sectors * neighbours, std=0.3)
         angle = torch.arange(sectors) * 2 * math.pi / sectors
         start = torch.stack([2 * angle.sin(), 2 * angle.cos(), torch.zeros(sectors), -torch.ones(sectors)], -1)
         with torch.no_grad():
             self.facing.weight.zero_()
             self.facing.bias.copy_(start.flatten())
-            # Random, so that the sectors differ where no positions are known.
-            self.trust.weight.normal_(std=0.3)
 
     def forward(
         self, values: torch.Tensor, offsets: torch.Tensor, own: torch.Tensor, state: torch.Tensor, site: torch.Tensor
@@ -56,11 +58,11 @@ def fill_gaps(own: torch.Tensor, neighbours: torch.Tensor | None) -> torch.Tenso
     A gap takes the last value before it, else the first after it, else the mean of the neighbours' latest values,
     else the training mean.
     """
-    present = own.isnan().logical_not_()
-    steps = torch.arange(own.shape[1], device=own.device).unsqueeze(-1)
-    last = torch.where(present, steps, -1).cummax(1).values
-    first = torch.where(present, steps, own.shape[1] - 1).amin(1, keepdim=True)
-    filled = own.gather(1, torch.where(last < 0, first, last))
+    steps = list(own.unbind(1))
+    for order in (range(len(steps)), reversed(range(len(steps)))):
+        for source, gap in itertools.pairwise(order):
+            steps[gap] = torch.where(steps[gap].isnan(), steps[source], steps[gap])
+    filled = torch.stack(steps, 1)
     if neighbours is not None:
         filled = torch.where(filled.isnan(), neighbours[:, :, -1:].nanmean(1), filled)
     return filled.nan_to_num()

@@ -52,8 +52,8 @@ class Backbone(Configurable, nn.Module, ABC):
 class SiteEmbedding(nn.Embedding):
     """Numbers learned for each training site. Row 0 stands for any other, so the index is `trained_as + 1`."""
 
-    def __init__(self, description: Description, size: int, std: float = 0.1) -> None:
-        super().__init__(len(description.sites) + 1, size)
+    def __init__(self, sites: int, size: int, std: float = 0.1) -> None:
+        super().__init__(sites + 1, size)
         nn.init.normal_(self.weight, std=std)
 
     def forward(self, row: torch.Tensor) -> torch.Tensor:

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -11,6 +10,8 @@ from torch import Tensor, nn
 
 from exframe.data.datamodule import Batch, DataModule
 from exframe.data.description import Description, Input
+from exframe.model.backbone import SiteEmbedding
+from exframe.model.head import case_weight
 from exframe.model.projection import full_precision
 from exframe.model.spaces import Scaling
 
@@ -20,6 +21,10 @@ _AVERAGED = ("member", "neighbour", "y", "x")
 _LEAST_SPREAD = 0.1
 _MOST_CASES, _MOST_VALUES = 100_000, 8_000_000
 _PENALTIES = (1e-5, 1e-3, 1e-2, 1e-1, 1.0, 1e3)
+# A site's own term is fitted as if it had this many more cases without an error.
+_SITE_PRIORS = (math.inf, 1000, 300, 100, 30, 10)
+# What a head's loss may read of a batch, for each site.
+_KEPT = ("target", "threshold", "trained_as", "weight", "loss_weight", "resolution", "origin", "written")
 
 
 class Regressors:
@@ -65,14 +70,6 @@ class Regressors:
         return own.dims[:1] == ("time",) and one.dims == ("neighbour", *own.dims) and one.shape[1:] == own.shape
 
 
-@dataclass(frozen=True)
-class Drawn:
-    """Cases of one part: regressors `x` (case, width), and the batch's other entries as (case, 1, ...)."""
-
-    x: Tensor
-    batch: Batch
-
-
 class LinearModel(nn.Module):
     """For each lead, the expected value of the target after `scaling`, and the expected size of that value's error."""
 
@@ -85,37 +82,46 @@ class LinearModel(nn.Module):
         for name in ("location", "error"):
             # The first row is the intercept.
             self.register_buffer(name, torch.zeros(1 + self.regressors.width, len(description.leads)))
+        self.local = SiteEmbedding(len(description.sites), len(description.leads), std=0).requires_grad_(False)
 
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, x: Tensor, trained_as: Tensor) -> tuple[Tensor, Tensor]:
         """From regressors (..., width) to the expected value and the relative size of its error, each (..., lead)."""
         with full_precision(x.device):
-            x = x.to(self.location)
-            return x @ self.location[1:] + self.location[0], x @ self.error[1:] + self.error[0]
+            x, local = x.to(self.location), self.local(trained_as.to(self.location.device) + 1)
+            return x @ self.location[1:] + self.location[0] + local, x @ self.error[1:] + self.error[0]
 
-    def draw(self, data: DataModule, part: str) -> Drawn:
-        """The part's cases that have a target, or a seeded draw of them."""
+    def draw(self, data: DataModule, part: str) -> Batch:
+        """A part's cases that have a target, or a seeded draw of them, as (case, 1, ...) with the regressors `x`."""
         most = min(_MOST_CASES, _MOST_VALUES // max(1, self.regressors.width))
         pieces = []
         for batch in drawn_batches(data, part, most):
             scored = batch["target"].isfinite().any(-1)
-            kept = {key: batch[key] for key in ("target", "threshold", "trained_as", "weight") if key in batch}
+            kept = {key: values for key, values in batch.items() if key in _KEPT}
             kept |= {"x": self.regressors(batch), "prior": self._prior(batch)}
             pieces.append({key: values[scored][:, None] for key, values in kept.items()})
-        joined = {key: torch.cat([piece[key] for piece in pieces]) for key in pieces[0]}
-        return Drawn(joined.pop("x")[:, 0], joined)
+        return {key: torch.cat([piece[key] for piece in pieces]) for key in pieces[0]}
 
-    def fit(self, train: Drawn, val: Drawn) -> None:
-        """Fit on the training cases, with the penalties that suit the validation cases."""
-        parts, levels = (train, val), self.regressors.levels
-        targets = [self.scaling.forward(part.batch["target"][:, 0].double()) for part in parts]
-        ridge = _Ridge([part.x for part in parts], [target.isfinite() for target in targets], levels)
+    def fit(self, train: Batch, val: Batch) -> None:
+        """Fit on the training cases, with the penalties that suit the validation cases. Both come from `draw`."""
+        x, rows = ([part[key][:, 0] for part in (train, val)] for key in ("x", "trained_as"))
+        rows = [row + 1 for row in rows]
+        y = [self.scaling.forward(part["target"][:, 0].double()) for part in (train, val)]
+        weights = [_weights(part) for part in (train, val)]
+        ridge = _Ridge(x, weights, self.regressors.levels)
+
+        def errors(coefficients: Tensor, local: Tensor) -> list[Tensor]:
+            return [y[n] - x[n].double() @ coefficients[1:] - coefficients[0] - local[rows[n]] for n in (0, 1)]
+
         # As coefficients, so that a forecast needs nothing but the inputs.
-        prior = ridge.exact(train.batch["prior"][:, 0])
-        errors = [target - _apply(prior, part.x) for part, target in zip(parts, targets, strict=True)]
-        location = prior + ridge.tuned(errors)
-        sizes = [(target - _apply(location, part.x)).abs() for part, target in zip(parts, targets, strict=True)]
+        prior, nowhere = ridge.exact(train["prior"][:, 0]), torch.zeros(self.local.weight.shape)
+        local = nowhere
+        for _ in range(2):
+            location = prior + ridge.tuned(errors(prior, local))
+            local = _site_means(errors(location, nowhere), rows, weights, len(nowhere))
+        sizes = [error.abs() for error in errors(location, local)]
         usual = sizes[0].nanmean(0).nan_to_num(1).clamp_min(1e-6)
         self.location.copy_(location)
+        self.local.weight.copy_(local)
         self.error.copy_(ridge.tuned([(size / usual).clamp_max(10) - 1 for size in sizes]))
 
     def _prior(self, batch: Batch) -> Tensor:
@@ -128,28 +134,28 @@ class LinearModel(nn.Module):
 
 
 class _Ridge:
-    """Regressions on the cases `x` of the training and validation parts that are `known` (case, lead)."""
+    """Regressions on the cases `x` of the training and validation parts, with `weights` (case, lead)."""
 
-    def __init__(self, x: list[Tensor], known: list[Tensor], levels: Tensor) -> None:
+    def __init__(self, x: list[Tensor], weights: list[Tensor], levels: Tensor) -> None:
         self.centre, spread = x[0].double().mean(0), x[0].double().std(0, correction=0)
         # A regressor that never varied in training gets no weight.
         self.factor = torch.where(spread > 1e-5, 1 / spread, 0)
         self.x = [nn.functional.pad((part - self.centre) * self.factor, (1, 0), value=1.0) for part in x]
-        self.grams = [_grams(part, rows) for part, rows in zip(self.x, known, strict=True)]
-        self.levels = levels
+        self.grams = [_grams(*pair) for pair in zip(self.x, weights, strict=True)]
+        self.weights, self.levels = weights, levels
 
     def exact(self, y: Tensor) -> Tensor:
         """Coefficients (1 + width, lead) for training values `y` (case, lead) that the levels may give exactly."""
-        grams, moments = _grams(self.x[0], y.isfinite()), y.double().nan_to_num().T @ self.x[0]
+        grams, moments = _grams(self.x[0], y.isfinite().double()), y.double().nan_to_num().T @ self.x[0]
         return self._unscaled(self._solve(grams, moments, 1e-7, 1e-3))
 
     def tuned(self, y: list[Tensor]) -> Tensor:
         """Coefficients (1 + width, lead), with one penalty for the levels and one for the rest."""
-        moments = [part.nan_to_num().T @ x for part, x in zip(y, self.x, strict=True)]
+        moments = [(y[n].nan_to_num() * self.weights[n]).T @ self.x[n] for n in (0, 1)]
         pairs = itertools.product(_PENALTIES[::-1], repeat=2)
         fits = torch.stack([self._solve(self.grams[0], moments[0], *pair) for pair in pairs])
         errors = torch.einsum("pli,lij,plj->pl", fits, self.grams[1], fits) - 2 * (fits * moments[1]).sum(-1)
-        errors = (errors + y[1].square().nansum(0)).clamp_min(1e-12)
+        errors = (errors + (y[1].square() * self.weights[1]).nansum(0)).clamp_min(1e-12)
         return self._unscaled(fits[errors.log().sum(-1).argmin()])
 
     def _solve(self, grams: Tensor, moments: Tensor, on_levels: float, on_others: float) -> Tensor:
@@ -192,10 +198,22 @@ def _latest(series: Tensor) -> Tensor:
     return series.gather(2, torch.where(series.isnan(), 0, steps).amax(2, keepdim=True))
 
 
-def _grams(x: Tensor, known: Tensor) -> Tensor:
-    """X'X (lead, width, width) over each lead's known cases."""
-    return x.T @ x - torch.stack([x[gaps].T @ x[gaps] for gaps in ~known.T])
+def _weights(cases: Batch) -> Tensor:
+    """Each drawn case's weight at each lead, or 0 without a target."""
+    return (case_weight(cases) * cases.get("loss_weight", 1))[:, 0].double()
 
 
-def _apply(coefficients: Tensor, x: Tensor) -> Tensor:
-    return x.double() @ coefficients[1:] + coefficients[0]
+def _grams(x: Tensor, weights: Tensor) -> Tensor:
+    """X'WX (lead, width, width). Most weights are the same at all leads, so only the others are summed apart."""
+    most = weights.amax(1)
+    deficits = ((x[less > 0], less[less > 0]) for less in most - weights.T)
+    return (x.T * most) @ x - torch.stack([(rows.T * less) @ rows for rows, less in deficits])
+
+
+def _site_means(errors: list[Tensor], rows: list[Tensor], weights: list[Tensor], count: int) -> Tensor:
+    """Each site's mean training error (row, lead), shrunk towards 0 as far as suits the validation cases."""
+    sums = torch.zeros(count, errors[0].shape[1], dtype=torch.float64)
+    total, cases = (sums.index_add(0, rows[0], part) for part in (errors[0].nan_to_num() * weights[0], weights[0]))
+    total[0] = 0
+    fits = [total / (cases + prior) for prior in _SITE_PRIORS]
+    return min(fits, key=lambda fit: float(((errors[1] - fit[rows[1]]).square() * weights[1]).nansum()))

@@ -9,7 +9,7 @@ from exframe.data.description import Description
 from exframe.data.rain import usual_space
 from exframe.model.backbone import Backbone
 from exframe.model.head import Head
-from exframe.model.linear import Drawn, LinearModel, drawn_batches
+from exframe.model.linear import LinearModel, drawn_batches
 from exframe.model.projection import Projection
 from exframe.model.spaces import Scaling
 
@@ -17,6 +17,8 @@ from exframe.model.spaces import Scaling
 _FADE = 0.5
 # The values on which the head's part is fitted, and the least for a lead.
 _HEAD_VALUES, _LEAD_VALUES = 12_000, 1_500
+# In that fit a validation case counts as this many training cases, up to half of the whole weight.
+_VALIDATION_CASE = 3
 _BACKBONE_CASES = 4096
 
 
@@ -42,7 +44,8 @@ class Start(nn.Module):
         space = space if space in ("sqrt", "log") else usual_space(target)
         self.linear = LinearModel(description, Scaling.of(target, space, centred=True))
         # Where 0 lies, for a law whose parameters follow the logarithm of an amount.
-        self.floor = None if target.negatives else -self.linear.scaling.shift / self.linear.scaling.scale
+        scaling = self.linear.scaling
+        self.floor = -scaling.shift / scaling.scale if target.minimum >= 0 and scaling.shift > 0 else None
         self.features = backbone.build(description) if features is None else features
         terms = 2 if self.floor is None else 3
         head.build(self.features + 1 + leads * terms, description)
@@ -55,7 +58,7 @@ class Start(nn.Module):
 
     def prepare(self, batch: Batch) -> Batch:
         """The batch with the linear model's terms, `start` (batch, site, lead, term)."""
-        return {**batch, "start": self._terms(self.linear.regressors(batch))}
+        return {**batch, "start": self._terms(self.linear.regressors(batch), batch["trained_as"])}
 
     def join(self, features: Tensor, batch: Batch) -> Tensor:
         """The head's features, from the backbone's and a prepared batch."""
@@ -76,7 +79,7 @@ class Start(nn.Module):
         with torch.inference_mode(False), torch.no_grad():
             train, val = (self.linear.draw(data, part) for part in ("train", "val"))
             self.linear.fit(train, val)
-            for ends, values in zip(self.ends, self.linear(train.x), strict=True):
+            for ends, values in zip(self.ends, self.linear(train["x"][:, 0], train["trained_as"][:, 0]), strict=True):
                 ends.copy_(torch.stack(values.aminmax(dim=0)))
             batches = list(drawn_batches(data, "train", _BACKBONE_CASES))
             drawn = {key: torch.cat([batch[key] for batch in batches]).to(self.ends.device) for key in batches[0]}
@@ -89,19 +92,19 @@ class Start(nn.Module):
         with torch.inference_mode(False), torch.no_grad():
             self._fit_head(head, *(self.linear.draw(data, part) for part in ("train", "val")))
 
-    def _terms(self, x: Tensor) -> Tensor:
-        location, error = self.linear(x)
+    def _terms(self, x: Tensor, trained_as: Tensor) -> Tensor:
+        location, error = self.linear(x, trained_as)
         terms = [location, error.clamp(*self.ends[1])]
         if self.floor is not None:
-            # What the logarithm adds to a straight line, so that a law that needs none can leave it alone.
-            amount = nn.functional.softplus((location - self.floor) / -self.floor, beta=10) if self.floor else location
+            amount = nn.functional.softplus(1 - location / self.floor, beta=10)
             terms.append((amount + 0.1).log())
         return torch.stack(terms, -1)
 
-    def _fit_head(self, head: Head, *parts: Drawn) -> None:
-        """Each part has half the weight, so that the law's width is that of errors out of sample too."""
-        count = max(_LEAD_VALUES, _HEAD_VALUES // self.ends.shape[-1]) // len(parts)
-        pieces = [self._thinned(part, count) for part in parts]
+    def _fit_head(self, head: Head, train: Batch, val: Batch) -> None:
+        """On the validation cases too, so that the law is as wide as errors out of sample are."""
+        count = max(_LEAD_VALUES, _HEAD_VALUES // self.ends.shape[-1]) // 2
+        share = min(1.0, _VALIDATION_CASE * len(val["x"]) / len(train["x"]))
+        pieces = [self._thinned(train, count, 1.0), self._thinned(val, count, share)]
         batch = {key: torch.cat([piece[key] for piece in pieces]).to(self.ends.device) for key in pieces[0]}
         batch["seed"] = torch.arange(len(batch["target"]), device=self.ends.device)
         features = nn.functional.pad(batch["start"].flatten(-2), (self.features + 1, 0))
@@ -110,17 +113,16 @@ class Start(nn.Module):
         head.train(training)
         self.trained.zero_()
 
-    def _thinned(self, part: Drawn, count: int) -> Batch:
-        """About `count` cases. Those with an extreme forecast or outcome are kept more often, and weigh less."""
-        terms = self._terms(part.x).cpu()
-        observed = self.linear.scaling.forward(part.batch["target"][:, 0]).nan_to_num()
-        interest = 1 + torch.maximum(terms[..., 0].abs(), observed.abs()).square().mean(-1)
+    def _thinned(self, cases: Batch, count: int, total: float) -> Batch:
+        """About `count` cases, of this `total` weight. Extreme ones are kept more often, and weigh less."""
+        terms = self._terms(cases["x"], cases["trained_as"]).cpu()
+        observed = self.linear.scaling.forward(cases["target"]).nan_to_num()
+        interest = 1 + torch.maximum(terms[..., 0].abs(), observed.abs()).square().mean((1, 2))
         chance = (interest * count / interest.sum()).clamp_max(1) if count < len(terms) else torch.ones(len(terms))
         kept = torch.from_numpy(np.random.default_rng(0).random(len(terms))) < chance
-        batch = {key: values[kept] for key, values in {**part.batch, "start": terms[:, None]}.items()}
+        batch = {key: values[kept] for key, values in {**cases, "start": terms}.items()}
         weight = batch.get("weight", 1) / chance[kept, None]
-        # A small validation part counts for no more than three times its cases.
-        return batch | {"weight": weight / weight.sum() * min(1.0, len(terms) / count)}
+        return batch | {"weight": weight * total / weight.sum()}
 
 
 def _projections(head: Head) -> list[Projection]:
