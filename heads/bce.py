@@ -13,6 +13,7 @@ from exframe.model.head import Head
 from exframe.model.projection import Projection
 from exframe.model.rounded import event_edge, never_rising, short_of_certain
 from exframe.model.spaces import Scaling
+from exframe.model.tensors import constant
 
 # A sharp forecast loses several logits for each spread of the target that its threshold is higher.
 _SLOPE_UNIT = 4.0
@@ -21,8 +22,7 @@ _SLOPE_UNIT = 4.0
 class BCEHead(Head):
     """Forecasts the events it was trained on, and no others (Baggio and Muzy 2026, method 1).
 
-    Each logit starts at the event's base rate. It falls linearly with the site's threshold, by a slope that the
-    features set.
+    Each logit falls linearly with the site's threshold, by a slope that the features set.
 
     Args:
         event: Forecast only this event, counted from 0 with fixed thresholds before tails. By default, all.
@@ -44,7 +44,9 @@ class BCEHead(Head):
         if self.event is not None and not 0 <= self.event < len(events):
             raise ExframeError(f"BCEHead's event is {self.event}. Give a number from 0 to {len(events) - 1}.")
         self._chosen = slice(None) if self.event is None else slice(self.event, self.event + 1)
-        self._usual = np.nanmean(events.values, axis=0)[self._chosen].tolist()
+        events.require_seen("BCEHead", self._chosen)
+        self._usual = tuple(np.nanmean(events.values, axis=0)[self._chosen].tolist())
+        self._seen = tuple(np.where(events.unseen, np.nan, 1.0)[self._chosen].tolist())
         self._spread = Scaling.of(description.target, "none", centred=description.target.negatives > 0).scale
         rate = np.clip(events.base_rate[self._chosen], 1e-9, 1 - 1e-9)
         start = np.concatenate([np.log(rate / (1 - rate)), np.full(len(rate), -3.0)])
@@ -52,7 +54,7 @@ class BCEHead(Head):
 
     def case_loss(self, features: Tensor, batch: Batch) -> Tensor:
         threshold = batch["threshold"][..., self._chosen]
-        logits, known = self._logits(features, threshold), threshold.isfinite()
+        logits, known = self._logits(features, threshold), (threshold * constant(self._seen, threshold)).isfinite()
         happened = exceeds(batch["target"].unsqueeze(-1), threshold, self.description.events.strict)
         losses = nn.functional.binary_cross_entropy_with_logits(logits, happened.to(logits.dtype), reduction="none")
         return (losses * known).sum(-1) / known.sum(-1).clamp_min(1)
@@ -66,7 +68,7 @@ class BCEHead(Head):
 
     def _logits(self, features: Tensor, threshold: Tensor) -> Tensor:
         level, slope = self.projection(features).chunk(2, -1)
-        offset = ((threshold - level.new_tensor(self._usual)) / self._spread).nan_to_num()
+        offset = ((threshold - constant(self._usual, level)) / self._spread).nan_to_num()
         return level - _SLOPE_UNIT * nn.functional.softplus(slope) * offset
 
 

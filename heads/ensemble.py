@@ -15,6 +15,7 @@ from exframe.model.head import Head
 from exframe.model.projection import Projection, full_precision, raw_positive
 from exframe.model.rounded import weight_start
 from exframe.model.spaces import SPACES, Scaling, Space, choice, refuse_negative
+from exframe.model.tensors import constant
 
 # The head's own members are piecewise linear in normal noise between these points, and linear beyond.
 _KNOTS = np.arange(-3.0, 4.0)
@@ -27,7 +28,8 @@ class EnsembleHead(Head):
 
     A generative backbone supplies each member's features. On any other, a member is a rising function of one normal
     number, with a level and slopes set by the features. That number is shared by all sites and leads, so these
-    members describe each case alone and are no scenarios.
+    members describe each case alone and are no scenarios. They also stand in for a generative backbone's wherever the
+    model falls back on its simple start.
 
     Args:
         members: Members in training.
@@ -78,6 +80,12 @@ class EnsembleHead(Head):
             # The spread of a generative backbone's members passes through these weights.
             self.projection.weight[:: len(start)] *= 10
 
+    def fit_start(self, features: Tensor, batch: Batch) -> None:
+        super().fit_start(features, batch)
+        start, gain = self.projection.start, self.projection.gain
+        # Generated members scatter about the level of the head's own.
+        start[:, 0], gain[:, 0] = start[:, 1], gain[:, 1]
+
     def case_loss(self, features: Tensor, batch: Batch) -> Tensor:
         members = self._scaled_members(features, batch, stratified=False)
         observed = self.scaling.forward(batch["target"].to(members.dtype))
@@ -86,24 +94,34 @@ class EnsembleHead(Head):
             members, observed = members.clamp_min(floor), observed.clamp_min(floor)
         if self.objective == "twcrps":
             start = self.scaling.forward(weight_start(self.weight_from, batch["threshold"], self.description))
-            members, observed = members.maximum(start.to(members)[..., None]), observed.maximum(start.to(members))
+            held = torch.minimum if self.description.events.below else torch.maximum
+            members, observed = held(members, start.to(members)[..., None]), held(observed, start.to(members))
         return ensemble_crps(members, observed, self.fair)
 
     def forecast(self, features: Tensor, batch: Batch) -> EnsembleForecast:
         members = self.scaling.inverse(self._scaled_members(features, batch, stratified=True))
-        return EnsembleForecast(members.clamp_min(0) if self._floored else members, self.description)
+        return EnsembleForecast(members.clamp_min(0) if self._floored else members, self.description, batch=batch)
 
     def _scaled_members(self, features: Tensor, batch: Batch, stratified: bool) -> Tensor:
         """Of shape (batch, site, lead, member)."""
-        if features.dim() == 4:
-            return self.projection(features, first=1)[..., 0].transpose(-1, -2)
-        raw = self.projection(features)
+        z, projection = self._noise(batch["seed"], stratified), self.projection
+        if features.dim() == 3:
+            raw = projection(features)
+            return raw[..., 1:2] + self._scatter(raw, z)
+        members = projection(features, first=1)[..., 0].transpose(-1, -2)
+        if self.training or not projection.anchored:
+            return members
+        # The simple model's spread makes up for the share of the network's that is not trusted.
+        lacking = (1 - projection.trust(features[:, :, 0]).square()).sqrt()
+        return members + lacking[..., None, None] * self._scatter(projection.simple(features[:, :, 0]), z)
+
+    def _scatter(self, raw: Tensor, z: Tensor) -> Tensor:
+        """The head's own members less their level, for normal numbers `z` (batch, member)."""
         slopes = nn.functional.softplus(raw[..., 3:] + raw[..., 2:3])
-        edges = raw.new_tensor([-np.inf, *_KNOTS[1:-1], np.inf])[:, None]
-        z = self._noise(batch["seed"], stratified).to(raw.dtype)[:, None, None]
+        edges, z = constant((-np.inf, *_KNOTS[1:-1].tolist(), np.inf), raw)[:, None], z.to(raw.dtype)[:, None, None]
         ramps = z.clamp(edges[:-1], edges[1:]) - torch.zeros_like(z).clamp(edges[:-1], edges[1:])
         with full_precision(raw.device):
-            return raw[..., 1:2] + slopes @ ramps
+            return slopes @ ramps
 
     def _noise(self, seed: Tensor, stratified: bool) -> Tensor:
         """Normal numbers (batch, member): independent, as the fair CRPS assumes, or one from each equal share."""

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy.spatial import KDTree
+from torch import nn
 
 from exframe import geodesy
+from exframe.data.description import Sites
 
 # Stations closer than this share of the radius count as one place, so that no weight is infinite.
 _NEAR = 1 / 30
@@ -19,6 +21,34 @@ class Graph:
     sender: torch.Tensor
     receiver: torch.Tensor
     weight: torch.Tensor
+
+
+class Graphs(nn.Module):
+    """The graph of the training sites, and that of the other stations last seen."""
+
+    sender: torch.Tensor
+    receiver: torch.Tensor
+    weight: torch.Tensor
+
+    def __init__(self, sites: Sites, radius: float) -> None:
+        super().__init__()
+        self.count, self.radius = len(sites), radius
+        position = torch.tensor(np.column_stack([sites.latitude, sites.longitude]), dtype=torch.float32, device="cpu")
+        for name, values in vars(connect(position, radius)).items():
+            self.register_buffer(name, values, persistent=False)
+        self._other: tuple[torch.Tensor, Graph] | None = None
+
+    def forward(self, position: torch.Tensor) -> Graph:
+        """The graph of the stations at `position` (S, 2)."""
+        # Comparing positions would make a training step wait for the device, and cannot be exported.
+        if len(position) == self.count and (self.training or torch.compiler.is_exporting()):
+            return Graph(self.sender, self.receiver, self.weight)
+        key = position.nan_to_num(1e3)
+        if self._other is None or self._other[0].device != key.device or not self._other[0].equal(key):
+            # Tensors made while forecasting could not serve a later training step.
+            with torch.inference_mode(False):
+                self._other = key.clone(), connect(position, self.radius)
+        return self._other[1]
 
 
 def connect(position: torch.Tensor, radius: float) -> Graph:

@@ -37,7 +37,7 @@ class StationHybrid(Backbone):
         skip: Whether the inputs reach the dense block and the head directly, beside the LSTM.
     """
 
-    training_defaults = {"learning_rate": 0.003, "weight_decay": 0.1, "patience": 3}
+    training_defaults = {"learning_rate": 0.01, "weight_decay": 0.1}
     former_defaults = {"changes": False}
     difference_scales: torch.Tensor
     context_noise: torch.Tensor

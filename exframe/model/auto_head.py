@@ -1,5 +1,6 @@
-"""The head and the backbone of a config that names none."""
+"""The head, the backbone and the number of epochs of a config that names none."""
 
+import math
 from typing import Any
 
 from exframe.data.description import Description, Target
@@ -22,3 +23,8 @@ def auto_backbone(description: Description) -> str:
     if "ensemble" in description.inputs:
         return "DeepSetGINE"
     return "CubeSphereUNet" if "face_size" in description.layout else "MLP"
+
+
+def auto_epochs(steps: int) -> int:
+    """The epochs for a training part of `steps` batches. Four times the data gets twice the steps."""
+    return min(max(round(200 / math.sqrt(steps)), 3), 40)

@@ -53,6 +53,8 @@ class Head(Configurable, nn.Module, ABC):
         quantiles = self.description.target.quantiles
         target = torch.where(weight > 0, batch["target"], float(quantiles[len(quantiles) // 2]))
         losses = self.case_loss(features, {**batch, "target": target})
+        # Not in the denominator, or a batch of one issue time would cancel it.
+        losses = losses * batch["loss_weight"] if "loss_weight" in batch else losses
         return (losses * weight).sum() / weight.sum().clamp_min(1e-12)
 
 

@@ -79,8 +79,7 @@ class Start(nn.Module):
         with torch.inference_mode(False), torch.no_grad():
             train, val = (self.linear.draw(data, part) for part in ("train", "val"))
             self.linear.fit(train, val)
-            for ends, values in zip(self.ends, self.linear(train["x"][:, 0], train["trained_as"][:, 0]), strict=True):
-                ends.copy_(torch.stack(values.aminmax(dim=0)))
+            self.ends.copy_(self._ends(train))
             batches = list(drawn_batches(data, "train", _BACKBONE_CASES))
             drawn = {key: torch.cat([batch[key] for batch in batches]).to(self.ends.device) for key in batches[0]}
             backbone.adapt(self.prepare(drawn))
@@ -91,6 +90,16 @@ class Start(nn.Module):
         """Fit only the head's part, for a new head on a trained backbone."""
         with torch.inference_mode(False), torch.no_grad():
             self._fit_head(head, *(self.linear.draw(data, part) for part in ("train", "val")))
+
+    def widen(self, data: DataModule) -> None:
+        """Trust the network over the range of further training data too, as fine-tuning needs."""
+        with torch.inference_mode(False), torch.no_grad():
+            least, most = self._ends(self.linear.draw(data, "train"))[0]
+            self.ends[0] = torch.stack([self.ends[0, 0].minimum(least), self.ends[0, 1].maximum(most)])
+
+    def _ends(self, cases: Batch) -> Tensor:
+        found = self.linear(cases["x"][:, 0], cases["trained_as"][:, 0])
+        return torch.stack([torch.stack(values.aminmax(dim=0)) for values in found])
 
     def _terms(self, x: Tensor, trained_as: Tensor) -> Tensor:
         location, error = self.linear(x, trained_as)

@@ -22,15 +22,16 @@ def data(tmp_path_factory):
 
 @pytest.fixture
 def batch(data):
-    return {key: whole(data.samples("val"))[key] for key in ("ensemble", "context", "position")}
+    return {key: whole(data.samples("val"))[key] for key in ("ensemble", "context", "position", "trained_as")}
 
 
 def built(data, **settings):
     torch.manual_seed(0)
     network = DeepSetGINE(**{"radius": 100, **settings})
     network.build(data.description)
-    # It starts at 0, which would hide the whole network from these tests.
-    nn.init.normal_(network.out.weight)
+    if not network.by_lead:
+        # It starts at 0, which would hide the whole network from these tests.
+        nn.init.normal_(network.out.weight)
     return network.eval()
 
 
@@ -96,9 +97,9 @@ def test_the_weighted_mean_matches_dense_algebra_with_absent_stations():
     torch.testing.assert_close(*(torch.autograd.grad(y.sin().sum(), inputs) for y in (found, expected)))
 
 
-@pytest.mark.parametrize("pooling", ["mean", "sum"])
-def test_orders_and_absences(data, batch, pooling):
-    network = built(data, members=pooling, neighbours=pooling)
+@pytest.mark.parametrize(("pooling", "by_lead"), [("mean", True), ("sum", False)])
+def test_orders_and_absences(data, batch, pooling, by_lead):
+    network = built(data, members=pooling, neighbours=pooling, by_lead=by_lead)
     features, order = network(batch), [3, 0, 5, 1, 4, 2]
 
     def same(found, expected):
@@ -127,19 +128,38 @@ def test_11_members_serve_51(data, batch):
     torch.manual_seed(0)
     draws, first = (
         torch.randn(400, 6, 51, 4),
-        {key: batch[key][:1].expand(400, -1, -1) for key in ("context", "position")},
+        {key: values[[0] * 400] for key, values in batch.items()},
     )
 
     def drift(network):
         few, many = (network({**first, "ensemble": draws[:, :, :count]}).mean(0) for count in (11, 51))
         return (few - many).abs().max() / few.abs().max()
 
-    assert drift(built(data)) < 0.05
-    assert drift(built(data, members="sum")) > 0.2
+    assert drift(built(data, skip=False)) < 0.05
+    assert drift(built(data, skip=False, members="sum")) > 0.2
 
 
-def test_training_starts_from_the_mean_and_spread_alone(data, batch):
-    network = DeepSetGINE()
+def test_a_lead_sees_its_neighbours_and_a_station_is_known_by_itself(data, batch):
+    network = built(data, radius=0)
+    features = network(batch).unflatten(-1, (2, network.lead_features))
+    later = {**batch, "ensemble": batch["ensemble"] + torch.tensor([0.0, 1, 0, 0])}
+    moved = network(later).view(features.shape) - features
+    # The first feature is the lead's own mean.
+    assert moved[..., 0].mean((0, 1)).tolist() == pytest.approx([0, 1], abs=1e-5)
+    assert moved[:, :, 0, -network.width :].abs().mean() > 1e-3
+    unseen = {**batch, "trained_as": torch.full_like(batch["trained_as"], -1)}
+    assert not torch.allclose(network(unseen), network(batch), atol=1e-3)
+    anonymous = built(data, embedding=False)
+    assert torch.equal(anonymous(unseen), anonymous(batch))
+
+
+def test_training_uses_the_graph_that_forecasting_finds(data, batch):
+    network = built(data, dropout=0.0, embedding=False)
+    torch.testing.assert_close(network(batch), network.train()(batch))
+
+
+def test_with_leads_side_by_side_training_starts_from_the_mean_and_spread_alone(data, batch):
+    network = DeepSetGINE(by_lead=False)
     count = network.build(data.description)
     features = network(batch)
     assert features.shape[-1] == count
