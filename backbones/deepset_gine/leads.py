@@ -15,6 +15,7 @@ class LeadMixer(nn.Module):
     def __init__(self, leads: int, width: int) -> None:
         super().__init__()
         self.lead = nn.Parameter(torch.zeros(leads, width))
+        self.simple = nn.Linear(1, width, bias=False)
         self.dense = nn.Sequential(nn.SiLU(), nn.Linear(width, 2 * width), nn.SiLU(), nn.Linear(2 * width, width))
         self.along = nn.ModuleList(
             nn.Conv1d(width, width, _KERNEL, padding=dilation * (_KERNEL // 2), dilation=dilation)
@@ -22,9 +23,12 @@ class LeadMixer(nn.Module):
             if dilation < leads
         )
 
-    def forward(self, hidden: torch.Tensor, present: torch.Tensor) -> torch.Tensor:
-        """Update `hidden` (station, batch, lead, width). A lead tells nothing where `present` (..., 1) is false."""
-        hidden = hidden + self.lead
+    def forward(self, hidden: torch.Tensor, simple: torch.Tensor, present: torch.Tensor) -> torch.Tensor:
+        """Update `hidden` (station, batch, lead, width), given the `simple` model's forecast (..., 1).
+
+        A lead tells the others nothing where `present` (..., 1) is false.
+        """
+        hidden = hidden + self.lead + self.simple(simple)
         hidden = hidden + self.dense(hidden)
         for convolution in self.along:
             series = (nn.functional.silu(hidden) * present).flatten(0, 1).transpose(1, 2)

@@ -116,7 +116,9 @@ class DeepSetGINE(Backbone):
                 site = site * (torch.rand(site.shape, device=site.device) >= _STATION_DROPOUT)
             hidden = hidden + self.identity(site).unsqueeze(2)
         if self.by_lead:
-            hidden = self.mixer(hidden, present)
+            # What is left to learn depends on what the simple model says.
+            simple = batch["start"][:, :, : self.leads, :1].transpose(0, 1) if "start" in batch else summary[..., :1]
+            hidden = self.mixer(hidden, simple, present)
         for convolution in self.convolutions:
             messages = convolution(hidden.flatten(1, 2), self.graphs(batch["position"][0]), present.flatten(1, 2))
             hidden = hidden + messages.relu().view(hidden.shape)

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from exframe.data.datamodule import Batch, DataModule
 from exframe.data.description import Description, Input
-from exframe.model.backbone import SiteEmbedding
 from exframe.model.head import case_weight
 from exframe.model.projection import full_precision
 from exframe.model.spaces import Scaling
@@ -21,8 +20,6 @@ _AVERAGED = ("member", "neighbour", "y", "x")
 _LEAST_SPREAD = 0.1
 _MOST_CASES, _MOST_VALUES = 100_000, 8_000_000
 _PENALTIES = (1e-5, 1e-3, 1e-2, 1e-1, 1.0, 1e3)
-# A site's own term is fitted as if it had this many more cases without an error.
-_SITE_PRIORS = (math.inf, 1000, 300, 100, 30, 10)
 # What a head's loss may read of a batch, for each site.
 _KEPT = ("target", "threshold", "trained_as", "weight", "loss_weight", "resolution", "origin", "written")
 
@@ -82,13 +79,12 @@ class LinearModel(nn.Module):
         for name in ("location", "error"):
             # The first row is the intercept.
             self.register_buffer(name, torch.zeros(1 + self.regressors.width, len(description.leads)))
-        self.local = SiteEmbedding(len(description.sites), len(description.leads), std=0).requires_grad_(False)
 
-    def forward(self, x: Tensor, trained_as: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """From regressors (..., width) to the expected value and the relative size of its error, each (..., lead)."""
         with full_precision(x.device):
-            x, local = x.to(self.location), self.local(trained_as.to(self.location.device) + 1)
-            return x @ self.location[1:] + self.location[0] + local, x @ self.error[1:] + self.error[0]
+            x = x.to(self.location)
+            return x @ self.location[1:] + self.location[0], x @ self.error[1:] + self.error[0]
 
     def draw(self, data: DataModule, part: str) -> Batch:
         """A part's cases that have a target, or a seeded draw of them, as (case, 1, ...) with the regressors `x`."""
@@ -103,25 +99,19 @@ class LinearModel(nn.Module):
 
     def fit(self, train: Batch, val: Batch) -> None:
         """Fit on the training cases, with the penalties that suit the validation cases. Both come from `draw`."""
-        x, rows = ([part[key][:, 0] for part in (train, val)] for key in ("x", "trained_as"))
-        rows = [row + 1 for row in rows]
+        x = [part["x"][:, 0] for part in (train, val)]
         y = [self.scaling.forward(part["target"][:, 0].double()) for part in (train, val)]
-        weights = [_weights(part) for part in (train, val)]
-        ridge = _Ridge(x, weights, self.regressors.levels)
+        ridge = _Ridge(x, [_weights(train), _weights(val)], self.regressors.levels)
 
-        def errors(coefficients: Tensor, local: Tensor) -> list[Tensor]:
-            return [y[n] - x[n].double() @ coefficients[1:] - coefficients[0] - local[rows[n]] for n in (0, 1)]
+        def errors(coefficients: Tensor) -> list[Tensor]:
+            return [y[n] - x[n].double() @ coefficients[1:] - coefficients[0] for n in (0, 1)]
 
         # As coefficients, so that a forecast needs nothing but the inputs.
-        prior, nowhere = ridge.exact(train["prior"][:, 0]), torch.zeros(self.local.weight.shape)
-        local = nowhere
-        for _ in range(2):
-            location = prior + ridge.tuned(errors(prior, local))
-            local = _site_means(errors(location, nowhere), rows, weights, len(nowhere))
-        sizes = [error.abs() for error in errors(location, local)]
+        prior = ridge.exact(train["prior"][:, 0])
+        location = prior + ridge.tuned(errors(prior))
+        sizes = [error.abs() for error in errors(location)]
         usual = sizes[0].nanmean(0).nan_to_num(1).clamp_min(1e-6)
         self.location.copy_(location)
-        self.local.weight.copy_(local)
         self.error.copy_(ridge.tuned([(size / usual).clamp_max(10) - 1 for size in sizes]))
 
     def _prior(self, batch: Batch) -> Tensor:
@@ -208,12 +198,3 @@ def _grams(x: Tensor, weights: Tensor) -> Tensor:
     most = weights.amax(1)
     deficits = ((x[less > 0], less[less > 0]) for less in most - weights.T)
     return (x.T * most) @ x - torch.stack([(rows.T * less) @ rows for rows, less in deficits])
-
-
-def _site_means(errors: list[Tensor], rows: list[Tensor], weights: list[Tensor], count: int) -> Tensor:
-    """Each site's mean training error (row, lead), shrunk towards 0 as far as suits the validation cases."""
-    sums = torch.zeros(count, errors[0].shape[1], dtype=torch.float64)
-    total, cases = (sums.index_add(0, rows[0], part) for part in (errors[0].nan_to_num() * weights[0], weights[0]))
-    total[0] = 0
-    fits = [total / (cases + prior) for prior in _SITE_PRIORS]
-    return min(fits, key=lambda fit: float(((errors[1] - fit[rows[1]]).square() * weights[1]).nansum()))

@@ -58,7 +58,7 @@ class Start(nn.Module):
 
     def prepare(self, batch: Batch) -> Batch:
         """The batch with the linear model's terms, `start` (batch, site, lead, term)."""
-        return {**batch, "start": self._terms(self.linear.regressors(batch), batch["trained_as"])}
+        return {**batch, "start": self._terms(self.linear.regressors(batch))}
 
     def join(self, features: Tensor, batch: Batch) -> Tensor:
         """The head's features, from the backbone's and a prepared batch."""
@@ -98,11 +98,11 @@ class Start(nn.Module):
             self.ends[0] = torch.stack([self.ends[0, 0].minimum(least), self.ends[0, 1].maximum(most)])
 
     def _ends(self, cases: Batch) -> Tensor:
-        found = self.linear(cases["x"][:, 0], cases["trained_as"][:, 0])
+        found = self.linear(cases["x"][:, 0])
         return torch.stack([torch.stack(values.aminmax(dim=0)) for values in found])
 
-    def _terms(self, x: Tensor, trained_as: Tensor) -> Tensor:
-        location, error = self.linear(x, trained_as)
+    def _terms(self, x: Tensor) -> Tensor:
+        location, error = self.linear(x)
         terms = [location, error.clamp(*self.ends[1])]
         if self.floor is not None:
             amount = nn.functional.softplus(1 - location / self.floor, beta=10)
@@ -124,7 +124,7 @@ class Start(nn.Module):
 
     def _thinned(self, cases: Batch, count: int, total: float) -> Batch:
         """About `count` cases, of this `total` weight. Extreme ones are kept more often, and weigh less."""
-        terms = self._terms(cases["x"], cases["trained_as"]).cpu()
+        terms = self._terms(cases["x"]).cpu()
         observed = self.linear.scaling.forward(cases["target"]).nan_to_num()
         interest = 1 + torch.maximum(terms[..., 0].abs(), observed.abs()).square().mean((1, 2))
         chance = (interest * count / interest.sum()).clamp_max(1) if count < len(terms) else torch.ones(len(terms))
