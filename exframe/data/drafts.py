@@ -95,7 +95,7 @@ class Draft:
             log.info("%s: resuming with %d of %d done.", label, len(results), len(tasks))
         with ExitStack() as stack:
             file = stack.enter_context(journal.open("a", encoding="utf-8"))
-            meter = stack.enter_context(_Meter(label, len(tasks)))
+            meter = stack.enter_context(Meter(label, len(tasks)))
             for index, result in _outcomes(self, work, tasks, waiting, workers, stack):
                 line = json.dumps([index, plain(result)])
                 # The line break comes first, so that a line torn by a kill cannot spoil the next one.
@@ -112,7 +112,7 @@ class Draft:
         return self.path / f"{name}.npy"
 
 
-class _Meter(ExitStack):
+class Meter(ExitStack):
     """A progress bar, or a line every half minute in a log. It has no thread, which would make forking unsafe."""
 
     def __init__(self, label: str, total: int) -> None:
@@ -130,6 +130,9 @@ class _Meter(ExitStack):
         if not self.bar.console.is_terminal and time.monotonic() - self.shown > 30:
             self.shown = time.monotonic()
             log.info("%s: %d of %d done.", self.label, done, self.total)
+
+
+_Meter = Meter
 
 
 def _finished(journal: Path) -> dict[int, Any]:

@@ -21,7 +21,7 @@ from exframe import fingerprint
 from exframe.data.drafts import Draft
 from exframe.data.mapped import open_mapped
 from exframe.errors import ExframeError
-from exframe.files import write_text
+from exframe.files import cache_folder, write_text
 from exframe.settings import plain
 
 FORMAT = 1
@@ -142,11 +142,6 @@ def prepare(
             f"Cannot prepare {path}: {error}. If the disk is full or read-only, set EXFRAME_CACHE to another folder."
         ) from error
     return Store(path)
-
-
-def cache_folder(cache: Location | None = None) -> Path:
-    """The folder that holds the stores."""
-    return Path(cache or os.environ.get("EXFRAME_CACHE") or "~/.cache/exframe").expanduser().resolve()
 
 
 def _mention_outdated(path: Path, family: str) -> None:

@@ -23,17 +23,17 @@ class Unit:
 
 # What services write, which UDUNITS would refuse or misread: to it, C is a coulomb and mb a millibarn.
 _SPELLINGS = {
-    "m/s ms-1 mps m/sec meterspersecond metrespersecond": Unit("speed", 1),
+    "m/s ms-1 mps m/sec meterspersecond metrespersecond meterpersecond metrepersecond meterpersekund": Unit("speed", 1),
     "cm/s cms-1": Unit("speed", 0.01),
     "km/h kmh kmh-1 kph km/hr": Unit("speed", 1 / 3.6),
-    "kt kts kn knot knots": Unit("speed", 1852 / 3600),
+    "kt kts kn knot knots knoten": Unit("speed", 1852 / 3600),
     "mph mi/h mp/h": Unit("speed", 0.44704),
     "k kelvin degk degkelvin": Unit("temperature", 1),
-    "c degc celsius degcelsius": Unit("temperature", 1, 273.15),
+    "c degc celsius degcelsius gradcelsius graderc grader ℃": Unit("temperature", 1, 273.15),
     "f degf fahrenheit degfahrenheit": Unit("temperature", 5 / 9, 459.67 * 5 / 9),
     "m meter meters metre metres mofwaterequivalent": Unit("length", 1),
     "cm": Unit("length", 0.01),
-    "mm kgm-2 kg/m2 l/m2": Unit("length", 0.001),
+    "mm kgm-2 kg/m2 l/m2 millimeter millimeters millimetre millimetres": Unit("length", 0.001),
     "in inch inches": Unit("length", 0.0254),
     "ft feet": Unit("length", 0.3048),
     "km": Unit("length", 1000),

@@ -26,17 +26,25 @@ PERIODS = {
 # The first that matches wins, on names and descriptions in lower case with _ between words.
 _NAMES = {
     "other": r"power|energy|prob|flag|quality|(^|_)(type|code|run|duration|depth|cover|height|stress|shear|error)($|_)"
+    r"|(^|_)(period|ind|indicator|form|days|attributes)($|_)"
     r"|component|(east|north)ward|zonal|meridional|precipitable|vertical|omega|^\d*[uv](\d*m?|wnd|grd|as|a)($|_)"
     r"|^[uvxy]_?wind|wind_?[uvxy]($|_)",
     "direction": r"(^|_|wind|^w)(direction|dir|deg)(?![a-z])|richtung|richting|riktning|retning|direc[cç]|direzione"
-    r"|^(dd|wd|drct|\d*wdir)\d*($|_)",
+    r"|direção|suunta|kierunek|風向|^(dd|wd|drct|\d*wdir|d|dxy|dxi|dxi3s|dk|wdf\d|wddir|mwd|gdr|dkl\w+)\d*($|_)"
+    r"|_drct$",
     "temperature": r"te?mp(?!o)|dew|chill|^(t|td|t2m?|2t|2d|d2m|tas|tasmax|tasmin|tmax|tmin|tavg|tx|tn|tg)\d*$"
-    r"|^m[xn]2t\d*$",
+    r"|^m[xn]2t\d*$|^(tt|ttt|tmk|txk|tnk|tmed|tre\d\w+|tde\d\w+|tob)($|_)|lämpö|気温",
     "rain": r"(?<![a-z])rain|(?<!ter)rain($|_|fall)|pre?ci?p|pcp|snowfall|regen|neerslag|nieders|nederb"
-    r"|nedb[oø]r|pluie|lluvia|chuva|pioggia|^(rr|rrr|tp|cp|lsp|pr|ppt|prate|tprate|mtpr|qpf|p\d\d[im])\d*h?$",
+    r"|nedb[oø]r|pluie|lluvia|chuva|pioggia|^(rr|rrr|tp|cp|lsp|pr|ppt|prate|tprate|mtpr|qpf|p\d\d[im])\d*h?$"
+    r"|^(r1|rsk|rs|rws|rrr?\d+|rre\d\w+|rka\d\w+|rh24)($|_\d)|sade|opad|降水|^tot_prec",
     "speed": r"wind|vind|gust|wspd|(^|_)(speed|vento?|viento|rafale)($|_)"
-    r"|^(ff|fh|fx|fg|fxy|fxi|ws|sknt|sped|gst|wdsp|si|\d+si|i?\d+fg|vmax)($|_?\d)",
+    r"|^(ff|fh|fx|fg|fxy|fxi|ws|sknt|sped|gst|wdsp|si|\d+si|i?\d+fg|vmax)($|_?\d)"
+    r"|^(f|fm|mxspd|awnd|wsf\d|wsfg|racha|velmedia|raf|rafper|fkl\w+|fu3\w+|fve\w+)\d*$|^fx[1-9i]"
+    r"|böe|rajada|tuul|puuska|風速",
 }
+# Rain over so many hours. Bare numbers count only where services are known to use them: tp1 may be a member.
+_HOURS = r"^rrr?(3|6|12|24)$|^p(01|03|06|12|24)[im]$|(?<![\d_])_?(?<!\d)([1-9]\d?)_?h(?:rs?|ours?)?$"
+_PAST = r"(?:past|last|previous) ([1-9]\d?) ?h"
 # The kinds that a unit of each dimension allows.
 _ALLOWED = {"length": ("rain",), "speed": ("speed", "rain"), "temperature": ("temperature",)}
 # In m/s. Units of rain's rate, such as mm/h or kg m-2 s-1, are at most this; those of wind are larger.
@@ -81,6 +89,8 @@ class Variable:
         parsed = parse_unit(unit)
         period = "rate" if kind == "rain" and parsed and parsed.kind == "speed" else ""
         variable = cls(name, kind, unit, lower, upper, period, None, (evidence,) if evidence else ())
+        if kind == "rain" and not period and (hours := re.search(_HOURS, words(name)) or re.search(_PAST, description)):
+            variable = variable.over("sum", float(next(filter(None, hours.groups()))), "the hours that it is named for")
         return variable if values is None else variable.seen(values)
 
     @classmethod

@@ -1,0 +1,154 @@
+"""The times of a NetCDF or Zarr variable, by their CF roles: issue time, lead, valid time and the period's span."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from exframe.data.fields.roles import find_role
+from exframe.errors import ExframeError
+
+_ISSUE = r"forecast_reference_time|(init(ial(i[sz]ation)?)?|issue|ref(erence)?|run|base|analysis)_?time\d*|run|init"
+_VALID = r"valid_?time|xtime|times"
+_PLAIN = r"time\d*|date|datetime|day"
+_SECONDS = {"day": 86400, "d": 86400, "hour": 3600, "h": 3600, "hr": 3600, "minute": 60, "min": 60, "second": 1}
+_SECONDS |= {"": 3600, "s": 1, "sec": 1}
+_FRACTIONS = {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
+# Their dates are real days, though they may skip one.
+_CALENDARS = ("standard", "gregorian", "proleptic_gregorian", "noleap", "365_day")
+_METHODS = {"sum": "sum", "mean": "mean", "maximum": "max", "minimum": "min", "point": "instant"}
+_STEP_TYPES = {"accum": "accumulated", "avg": "mean", "max": "max", "min": "min", "instant": "instant"}
+
+
+@dataclass
+class Clocks:
+    """Each is in seconds, over some of the variable's dimensions, or None if it cannot be told."""
+
+    issue: xr.Variable | None = None
+    lead: xr.Variable | None = None
+    valid: xr.Variable | None = None
+    span: xr.Variable | None = None
+
+    @property
+    def dims(self) -> set[str]:
+        """The dimensions that time explains."""
+        return {str(dim) for clock in vars(self).values() if clock is not None for dim in clock.dims}
+
+
+def read_clocks(data: xr.Dataset, labels: Mapping[str, xr.Variable], title: str, period: str) -> Clocks:
+    """`labels` are the dataset's variables that lie along a variable's dimensions, and `period` is what it states.
+
+    With time bounds, the valid time is the period's end, wherever the file stamps it.
+    """
+    dates = {name: found for name, item in labels.items() if (found := _dates(name, item, title)) is not None}
+
+    def first(pattern: str, standard_name: str, taken: tuple[str | None, ...]) -> str | None:
+        free = sorted((name for name in dates if name not in taken), key=lambda name: name.lower() == "times")
+        named = [name for name in free if re.fullmatch(pattern, name, re.I)]
+        return next(iter(named + [n for n in free if labels[n].attrs.get("standard_name") == standard_name]), None)
+
+    issue = first(_ISSUE, "forecast_reference_time", ())
+    valid = first(_VALID, "", (issue,))
+    plain = first(_PLAIN, "time", (issue, valid))
+    plain = plain or next((name for name in dates if dates[name].dims == (name,) and name not in (issue, valid)), None)
+    lead_name = find_role(labels, "lead")
+    lead = None if lead_name is None else _durations(labels[lead_name], labels[lead_name], lead_name, title)
+    if plain and not issue and _is_start(dates[plain], labels[plain], lead, dates.get(valid or "")):
+        issue = plain
+    elif not valid:
+        valid = plain
+    clocks = Clocks(dates.get(issue or ""), lead, dates.get(valid or ""))
+    if clocks.issue is None and "SIMULATION_START_DATE" in data.attrs:
+        clocks.issue = _dates("time", xr.Variable((), data.attrs["SIMULATION_START_DATE"]), title)
+    _complete(clocks)
+    for name in (valid, lead_name) if period != "instant" else ():
+        if name and clocks.span is None and (bounds := _bounds(data, labels[name])) is not None:
+            ends = _dates("time", bounds, title) if name == valid else _durations(bounds, labels[name], name, title)
+            if ends is not None:
+                _bound(clocks, ends, dates[name] if name == valid else lead)
+    return clocks
+
+
+def stated_period(attrs: Mapping[str, Any]) -> tuple[str, str]:
+    """What a variable's attributes say of its period, and which of them says so."""
+    for names, method in re.findall(r"((?:\w+:\s*)+)(\w+)", re.sub(r"\(.*?\)", "", str(attrs.get("cell_methods", "")))):
+        if re.search(r"time|step|period|lead|\bt:", names, re.I) and method in _METHODS:
+            return _METHODS[method], f"cell_methods {method}"
+    step_type = attrs.get("GRIB_stepType")
+    return (_STEP_TYPES[step_type], f"stepType {step_type}") if step_type in _STEP_TYPES else ("", "")
+
+
+def _is_start(time: xr.Variable, given: xr.Variable, lead: xr.Variable | None, valid: xr.Variable | None) -> bool:
+    """Whether a plain `time` is the start of the run: if something else is the valid time, or leads count from it."""
+    if valid is not None:
+        return lead is not None or not time.broadcast_equals(valid)
+    if lead is None or not set(lead.dims) <= set(time.dims):
+        return lead is not None
+    if given.attrs.get("standard_name") == "time":
+        return False
+    return len(np.unique((time - lead).values)) >= len(np.unique(time.values))
+
+
+def _complete(clocks: Clocks) -> None:
+    """Any two give the third. A lone issue time is that of an analysis."""
+    if clocks.issue is not None and clocks.valid is not None:
+        clocks.lead = clocks.valid - clocks.issue
+    elif clocks.issue is not None and clocks.lead is None:
+        clocks.issue, clocks.valid = None, clocks.issue
+    elif clocks.issue is not None and clocks.lead is not None:
+        clocks.valid = clocks.issue + clocks.lead
+    elif clocks.valid is not None and clocks.lead is not None:
+        clocks.issue = clocks.valid - clocks.lead
+
+
+def _bounds(data: xr.Dataset, axis: xr.Variable) -> xr.Variable | None:
+    name = axis.attrs.get("bounds", axis.encoding.get("bounds"))
+    bounds = data.variables.get(name) if isinstance(name, str) else None
+    return bounds if bounds is not None and bounds.ndim == axis.ndim + 1 and {*axis.dims} <= {*bounds.dims} else None
+
+
+def _bound(clocks: Clocks, bounds: xr.Variable, stamp: Any) -> None:
+    pair = set(bounds.dims) - set(stamp.dims)
+    end = bounds.max(pair)
+    clocks.span = end - bounds.min(pair)
+    clocks.lead, clocks.valid = (None if time is None else time + (end - stamp) for time in (clocks.lead, clocks.valid))
+
+
+def _dates(name: str, item: xr.Variable, title: str) -> xr.Variable | None:
+    """Seconds since 1970 in UTC, if the variable holds dates."""
+    timely = re.fullmatch(f"{_ISSUE}|{_VALID}|{_PLAIN}", name, re.I) or "calendar" in item.encoding
+    if not item.size or not (item.dtype.kind == "M" or (timely and item.dtype.kind in "OSU")):
+        return None
+    values = np.asarray(item.values).ravel()
+    if calendar := getattr(values[0], "calendar", None):
+        if calendar not in _CALENDARS:
+            raise ExframeError(
+                f"{title}: {name} has the calendar {calendar}, whose days are not real ones. "
+                "Convert it, as with xarray's convert_calendar."
+            )
+        values = np.array([value.isoformat() for value in values])
+    elif isinstance(values[0], str | bytes):
+        values = np.char.replace(values.astype(str), "_", "T")
+    try:
+        stamps = pd.to_datetime(values, utc=True, format="ISO8601" if values.dtype.kind == "U" else None)
+    except (ValueError, TypeError):
+        return None
+    # Rounded, because times stored as fractions of days are off by a little.
+    seconds = (stamps.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    return xr.Variable(item.dims, seconds.round().reshape(item.shape))
+
+
+def _durations(item: xr.Variable, axis: xr.Variable, name: str, title: str) -> xr.Variable:
+    """Seconds. Numbers are in the units of `axis`, and without any in hours."""
+    values = np.asarray(item.values)
+    if values.dtype.kind == "m":
+        return xr.Variable(item.dims, np.round(values / np.timedelta64(1, "s")))
+    unit = str(axis.attrs.get("units", axis.encoding.get("units", ""))).strip().lower()
+    factor = (_SECONDS | _FRACTIONS).get(unit if len(unit) < 2 else unit.removesuffix("s"))
+    if values.dtype.kind not in "fiu" or factor is None or unit == "ms":
+        raise ExframeError(f"{title}: {name} does not tell the leads. Give it numbers with units such as hours.")
+    return xr.Variable(item.dims, np.round(values.astype(np.float64) * factor))

@@ -1,0 +1,78 @@
+"""What the user says about fields, where their files are silent or wrong."""
+
+import fnmatch
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from exframe.data.variable import check_kinds, words
+from exframe.errors import ExframeError
+
+
+@dataclass(frozen=True)
+class Options:
+    """Settings by variable take a name or a glob. docs/fields.md explains each.
+
+    `observed` names the observations, whose dimensions help to tell what a forecast's beside them are.
+    `codes` are numbers that mean "missing" unless a `valid_range` is given. With `flags`, a remedy names a flag
+    instead of a key of the config, and `spellings` replaces the wording of some, as in `{"level": "--level {value}"}`.
+    """
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    level: float | str | None = None
+    kinds: Mapping[str, str] | None = None
+    accumulated: Sequence[str] | None = None
+    periods: Mapping[str, float] | None = None
+    units: Mapping[str, str] | None = None
+    missing_values: Sequence[float] | Mapping[str, Sequence[float]] | None = None
+    valid_range: Mapping[str, Sequence[float | None]] | None = None
+    observed: str | None = None
+    codes: Sequence[float] = ()
+    flags: bool = False
+    spellings: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_kinds(self.kinds)
+        if isinstance(self.accumulated, str):
+            object.__setattr__(self, "accumulated", [self.accumulated])
+        if self.periods is not None and not isinstance(self.periods, Mapping):
+            raise ExframeError(f"periods is {self.periods!r}. Give hours by variable, as in {{rain: 6}}.")
+        for name, hours in (self.periods or {}).items():
+            if not isinstance(hours, int | float) or not 1 / 3600 <= hours < math.inf:
+                raise ExframeError(f"The period of {name} is {hours!r}. Give a number of hours above 0.")
+
+    def of(self, setting: str, names: Sequence[str]) -> Any:
+        """What a setting says of a variable with these names, or None. A name wins over a glob."""
+        given = getattr(self, setting)
+        if not isinstance(given, Mapping):
+            return given
+        for pattern in sorted(given, key=lambda pattern: "*" in str(pattern)):
+            if matching(str(pattern), names):
+                return given[pattern]
+        return None
+
+    def is_total(self, names: Sequence[str]) -> bool | None:
+        """What `accumulated` says. An empty list says that nothing is a total."""
+        if self.accumulated is None:
+            return None
+        listed = any(matching(pattern, names) for pattern in self.accumulated)
+        return listed if listed or not self.accumulated else None
+
+    def say(self, key: str, value: object, name: str = "") -> str:
+        """How the user would set `key`, for the variable or column `name` if it is given by name."""
+        if key in self.spellings:
+            return self.spellings[key].format(value=value, name=name)
+        if key == "accumulated":
+            return f"--accumulated {value or 'without a name'}" if self.flags else f"accumulated: [{value}]"
+        if self.flags:
+            return f"--{key}.{name} {value}" if name else f"--{key} {value}"
+        return f"{key}: {{{name}: {value}}}" if name else f"{key}: {value}"
+
+
+def matching(pattern: str, names: Sequence[str]) -> list[str]:
+    """The names that a name stands for, in any case, or else a glob."""
+    if pattern in names:
+        return [pattern]
+    same = [name for name in names if words(name) == words(pattern) and not set(pattern) & set("*?[")]
+    return same or [name for name in names if fnmatch.fnmatchcase(name.lower(), pattern.lower())]
