@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from exframe.commands.parser import Parser, parser_for
-from exframe.config.yaml_files import parse
+from exframe.config.flags import split_flags
 from exframe.errors import ExframeError
 
 _OVERRIDES = "Any setting can be a flag: --trainer.max_epochs 5, --model.head BCEHead, --data.leads '[1, 6]', --wandb."
@@ -28,26 +28,10 @@ def run_parser(command: str) -> Parser:
 
 def split(parser: Parser, arguments: Sequence[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
     """The command's own flags, and the other flags as overrides."""
-    own: list[str] = []
-    overrides: dict[str, Any] = {}
-    pending = list(arguments)
-    while pending:
-        word = pending.pop(0)
-        flag, equals, text = word.partition("=")
-        if not flag.startswith("--") or flag in parser._option_string_actions:
-            own.append(word)
-            continue
-        if not equals:
-            bare = not pending or pending[0].startswith("--")
-            if bare and flag not in ("--wandb", "--help-all") and not flag.endswith(".help"):
-                raise ExframeError(f"{flag} is not a flag of {parser.prog}, or lacks its value. See --help.")
-            text = "true" if bare else pending.pop(0)
-        if flag == "--help-all" or flag.endswith(".help"):
-            _show_help(flag, text)
-        key = flag[2:]
-        while key in overrides:
-            key += " "  # A repeated flag keeps its place in the order; `merge` strips the key.
-        overrides[key] = _value(text, flag)
+    own, overrides = split_flags(arguments, parser._option_string_actions, parser.prog)
+    for key, value in overrides.items():
+        if key == "help-all" or key.endswith(".help"):
+            _show_help(f"--{key}", str(value))
     return parser.parse_args(own), overrides
 
 
@@ -61,11 +45,6 @@ def configs(arguments: argparse.Namespace, overrides: dict[str, Any]) -> list[st
         print(Experiment(arguments.config, overrides).to_yaml(), end="")
         raise SystemExit(0)
     return arguments.config
-
-
-def _value(text: str, flag: str) -> Any:
-    # Globs and references would be YAML syntax, and a path may hold anything.
-    return parse(text, flag) if text[:1] in "[{'\"" or not set(text) & set("*:#$&!%@`,|>?") else text
 
 
 def _show_help(flag: str, name: str) -> None:

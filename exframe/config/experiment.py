@@ -3,10 +3,8 @@
 import argparse
 import copy
 import functools
-import logging
 import re
 import sys
-import warnings
 from collections.abc import Mapping
 from datetime import timedelta
 from enum import Enum
@@ -19,11 +17,11 @@ from jsonargparse import Namespace
 from lightning import Trainer
 from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.plugins import CheckpointIO
+from lightning.pytorch.plugins import CheckpointIO, ClusterEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from exframe import distributed, plugins
-from exframe.config.held import Held, split_held
+from exframe import distributed, hardware, plugins
+from exframe.config.held import Held, split_held, unheld
 from exframe.config.layers import Config, interpolate, merge
 from exframe.config.optimization import Optimization, reconcile
 from exframe.config.sections import Comparison, Scoring, Tracking
@@ -72,7 +70,7 @@ class Parser(LightningCLI):
 @functools.cache
 def parser() -> LightningArgumentParser:
     """The one parser; making it takes a while."""
-    _quieten_lightning()
+    hardware.quieten_lightning()
     return Parser().parser
 
 
@@ -116,6 +114,15 @@ class Experiment:
         notes = (f"# trainer.{key} also had {item}.\n" for key, items in self.held.items() for item in _listed(items))
         return "".join(notes) + yaml.safe_dump(self.settings, sort_keys=False).replace("${", r"\${")
 
+    def launch(self) -> torch.device:
+        """Start or join the processes that `trainer` asks for, and return this one's device."""
+        device = hardware.launch(self.settings["trainer"] | unheld(self.held))
+        # Where the seed is drawn at random, each process has drawn its own.
+        if (seed := distributed.on_first(lambda: self.seed)) != self.seed:
+            self.given["seed_everything"] = seed
+            self._resolve()
+        return device
+
     def datamodule(self) -> DataModule:
         """A new datamodule. When training starts from a trained model, it has that model's scaling."""
         data = plugins.create("datamodule", self.settings["data"])
@@ -143,12 +150,14 @@ class Experiment:
             options[key] = held.take() if isinstance(held, Held) else [*_listed(options[key]), *map(Held.take, held)]
         # To a Forecaster, no value means its default.
         options["gradient_clip_val"] = options["gradient_clip_val"] or 0
-        options |= distributed.hardware(options)
+        own_plugins = _listed(options["plugins"])
+        options |= hardware.options(options)
+        own_cluster = any(isinstance(plugin, ClusterEnvironment) for plugin in own_plugins)
+        options["plugins"] = own_plugins if own_cluster else [*own_plugins, *options["plugins"]]
         options["callbacks"] = [*_listed(options["callbacks"]), *callbacks]
         if options["logger"] is not True:
             options["logger"] = [*_listed(options["logger"]), *loggers] or False
         options["use_distributed_sampler"] = False
-        options["plugins"] = _listed(options["plugins"])
         if not any(isinstance(plugin, CheckpointIO) for plugin in options["plugins"]):
             options["plugins"].append(writer)
         if options["enable_checkpointing"] is False:
@@ -303,11 +312,3 @@ def _shorten(message: str) -> str:
 
 def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value] if value else []
-
-
-def _quieten_lightning() -> None:
-    """Drop Lightning's greetings, and its advice on what is deliberate here."""
-    for name in ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    for text in ("does not have many workers", "LeafSpec", "sync_dist=True", "smaller than the logging interval"):
-        warnings.filterwarnings("ignore", f".*{text}")

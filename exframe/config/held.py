@@ -42,3 +42,8 @@ def split_held(section: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Held 
         else:
             rest[key] = value
     return rest, held
+
+
+def unheld(section: dict[str, Any]) -> dict[str, Any]:
+    """A section with its objects as they were given."""
+    return {key: value.unused if isinstance(value, Held) else value for key, value in section.items()}

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
-from scipy.special import ndtri
+from scipy.special import betaincinv, ndtri
 
 from exframe.errors import ExframeError, refuse_unknown, suggest
 
-_KEYS = ("value", "values", "probabilities", "distribution", "min", "max", "mu", "sigma", "q", "parameters")
+_KEYS = ("value", "values", "probabilities", "distribution", "min", "max", "mu", "sigma", "a", "b", "q", "parameters")
 _SHAPES = ("uniform", "log_uniform", "log_uniform_values", "inv_log_uniform", "inv_log_uniform_values")
-_CONTINUOUS = (*_SHAPES, "normal", "log_normal")
+_CONTINUOUS = (*_SHAPES, "normal", "log_normal", "beta")
 _DISTRIBUTIONS = ("constant", "categorical", "int_uniform", *_CONTINUOUS, *(f"q_{name}" for name in _CONTINUOUS))
 
 
@@ -51,9 +51,11 @@ class Parameter:
         spec = self.spec
         if self.kind == "categorical":
             return [spec["value"]] if "value" in spec else [*spec["values"]]
-        if self.kind in ("int_uniform", "q_uniform"):
-            step = spec.get("q", 1)
-            return [spec["min"] + step * n for n in range(math.floor((spec["max"] - spec["min"]) / step + 1e-9) + 1)]
+        if self.kind == "int_uniform":
+            return [*range(spec["min"], spec["max"] + 1)]
+        if self.kind == "q_uniform":
+            # As in W&B, this grid stops short of max.
+            return np.arange(spec["min"], spec["max"], spec.get("q", 1)).tolist() or [spec["min"]]
         raise ExframeError(f"parameters.{self.name} has no list of values, which a grid needs. Or use method: random.")
 
     def space(self) -> BaseDistribution:
@@ -76,6 +78,10 @@ class Parameter:
         return round(value / spec.get("q", 1)) * spec.get("q", 1) if self.kind.startswith("q_") else value
 
     def _continuous(self, kind: str, level: float) -> float:
+        if kind == "beta":
+            if math.isnan(value := float(betaincinv(self.spec.get("a", 1), self.spec.get("b", 1), level))):
+                raise ValueError
+            return value
         if kind.endswith("normal"):
             value = self.spec.get("mu", 0) + self.spec.get("sigma", 1) * float(ndtri(level))
             return math.exp(value) if kind == "log_normal" else value

@@ -12,7 +12,7 @@ import torch
 from lightning import Callback, LightningModule
 from torch import nn
 
-from exframe import distributed, plugins
+from exframe import distributed, hardware, plugins
 from exframe.data.datamodule import Batch, DataModule
 from exframe.data.description import Description
 from exframe.data.inheritance import event_names
@@ -24,7 +24,7 @@ from exframe.model.backbone import Backbone
 from exframe.model.best_weights import BestWeights
 from exframe.model.bookmark import Bookmark
 from exframe.model.callbacks import default_callbacks
-from exframe.model.forecast import Forecast
+from exframe.model.forecast import Forecast, event_probability
 from exframe.model.head import Head, case_weight
 from exframe.model.noise import reseed
 from exframe.model.schedule import Schedule, Shape
@@ -190,7 +190,7 @@ class Forecaster(Configurable, LightningModule):
     def configure_callbacks(self) -> list[Callback]:
         # Here and not in `setup`, because callbacks copy or freeze the layers in their own, which comes first.
         trainer = self.trainer
-        distributed.refuse_hardware(trainer.strategy.root_device.type, trainer.precision)
+        hardware.refuse(trainer.strategy.root_device.type, trainer.precision)
         data = trainer.datamodule  # type: ignore[attr-defined]
         if not self.built and (not isinstance(data, DataModule) or self._in_worker()):
             raise ExframeError(
@@ -289,7 +289,7 @@ class Forecaster(Configurable, LightningModule):
     def predict_step(self, batch: Batch, batch_idx: int = 0) -> Batch:
         """The `probability` (batch, site, lead, event), any `mean`, and the batch's `threshold`, `site` and `index`."""
         forecast = self(batch)
-        probability = forecast.exceedance(batch["threshold"])
+        probability = event_probability(forecast, batch["threshold"], self.description.events)
         found = {"probability": probability, "mean": forecast.mean()}
         kept = {name: values.float() for name, values in found.items() if values is not None}
         if "issued" in batch:

@@ -9,7 +9,7 @@ from exframe import distributed
 from exframe.data.datamodule import Batch
 from exframe.data.description import Description
 from exframe.metrics import SUMS, BrierScore, BrierSkillScore, LogScore, pair_terms
-from exframe.model.forecast import DistributionalForecast, Forecast
+from exframe.model.forecast import DistributionalForecast, Forecast, event_probability
 from exframe.model.head import case_weight
 from exframe.verification.probability import mean_scores
 
@@ -38,7 +38,7 @@ class Scorecard:
             self.suspect = batch
         # A user's case weights are for the loss alone.
         weight = case_weight({key: values for key, values in batch.items() if key != "loss_weight"}).double()
-        probability = forecast.exceedance(batch["threshold"])
+        probability = event_probability(forecast, batch["threshold"], self.description.events)
         event = self.description.events.happened(batch["target"].unsqueeze(-1), batch["threshold"])
         self.pairs += pair_terms(probability.double(), event, weight.unsqueeze(-1)).sum((1, 2))
         if crps and isinstance(forecast, DistributionalForecast):

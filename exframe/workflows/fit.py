@@ -16,6 +16,7 @@ from exframe.config.experiment import Experiment
 from exframe.config.layers import Config, layers
 from exframe.data.datamodule import DataModule
 from exframe.errors import ExframeError
+from exframe.launcher import TERMINATED
 from exframe.model.checkpoint import Checkpoint
 from exframe.model.module import SCORES, Forecaster
 from exframe.model.stored import BEST, LAST, alike, read
@@ -23,7 +24,7 @@ from exframe.workflows import runs
 from exframe.workflows.cutoffs import tune
 from exframe.workflows.keeper import Keeper, WholeFiles, progress_of
 from exframe.workflows.origin import origin_of, require_origin
-from exframe.workflows.termination import STATUS, Termination
+from exframe.workflows.termination import Termination
 from exframe.workflows.test import Contender, score
 from exframe.workflows.tracker import Tracker
 
@@ -53,7 +54,7 @@ def fit(
     experiment = Experiment(config, {**(overrides or {}), **({"start_from": start_from} if start_from else {})})
     if resume and out:
         experiment = runs.as_begun(experiment, Path(out))
-    device = distributed.launch(experiment.settings["trainer"])
+    device = experiment.launch()
     if out and not resume:
         distributed.on_first(lambda: _require_empty(Path(out)))
     data = experiment.datamodule()
@@ -81,7 +82,6 @@ def train(
     termination, origin = Termination(), distributed.on_first(lambda: origin_of(experiment, data, model))
     keeper = Keeper(folder, Checkpoint(model, experiment.settings["data"]), termination, origin)
     trainer = experiment.trainer(folder, [keeper], [tracker] if experiment.tracking.enabled else [], WholeFiles())
-    distributed.refuse_hardware(device.type, trainer.precision)
     with runs.locked(folder):
         started, finished = distributed.on_first(lambda: _open(folder, experiment, data, origin))
         if not finished:
@@ -109,14 +109,14 @@ def _run(trainer: Trainer, model: Forecaster, data: DataModule, last: Path | Non
         with termination:
             trainer.fit(model, datamodule=data, ckpt_path=last, weights_only=True)
             if distributed.anyone([termination.requested], trainer.strategy.root_device)[0]:
-                raise SystemExit(STATUS)
+                raise SystemExit(TERMINATED)
     except MisconfigurationException as error:
         raise ExframeError(f"trainer: {' '.join(str(error).split())}") from error
     except SystemExit as stop:
         if distributed.rank() == 0:
             log.warning("Stopped. The same command goes on from the last checkpoint; fit needs --resume.")
         # After Ctrl-C, Lightning exits with status 1.
-        raise SystemExit(STATUS if stop.code == STATUS else 128 + signal.SIGINT) from None
+        raise SystemExit(TERMINATED if stop.code == TERMINATED else 128 + signal.SIGINT) from None
     finally:
         data.trainer = None
 

@@ -15,12 +15,13 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from exframe import distributed
 from exframe.files import write_text
+from exframe.launcher import TERMINATED
 from exframe.model.best_weights import BestWeights
 from exframe.model.callbacks import Patience
 from exframe.model.checkpoint import Checkpoint
 from exframe.model.stored import BEST, LAST, write
 from exframe.workflows.runs import LOG
-from exframe.workflows.termination import STATUS, Termination
+from exframe.workflows.termination import Termination
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +62,7 @@ class Keeper(CheckpointCallback):
         if stop or due:
             self._save_last(trainer, inside_epoch=True)
         if stop:
-            raise SystemExit(STATUS)
+            raise SystemExit(TERMINATED)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking:
@@ -84,7 +85,7 @@ class Keeper(CheckpointCallback):
             self._step_plateau(trainer)
         final = self.stopped or self.epochs == trainer.max_epochs or trainer.global_step == trainer.max_steps
         if not final and distributed.anyone([self.termination.requested], pl_module.device)[0]:
-            raise SystemExit(STATUS)
+            raise SystemExit(TERMINATED)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._save_best()

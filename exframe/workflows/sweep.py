@@ -1,10 +1,10 @@
 """Running a W&B sweep file without an account. Optuna proposes the trials, and each is an `exframe fit` of its own."""
 
-import itertools
 import json
 import logging
 import math
 import os
+import signal
 import subprocess
 import sys
 from collections.abc import Mapping
@@ -14,11 +14,11 @@ from typing import Any
 import optuna
 import pandas as pd
 
-from exframe.commands import flags
-from exframe.config.layers import Config, layers, merge
+from exframe.config.layers import Config
 from exframe.config.search_space import Parameter, grid, read_parameters
+from exframe.config.sweep_file import Goal, read_command
 from exframe.config.yaml_files import presets, read_config
-from exframe.errors import ExframeError, refuse_unknown
+from exframe.errors import ExframeError
 from exframe.files import write_text
 from exframe.fingerprint import digest
 from exframe.model.module import SCORES
@@ -28,8 +28,6 @@ from exframe.workflows import runs
 log = logging.getLogger(__name__)
 
 FORMAT = 1
-_KEYS = "program method metric parameters command run_cap name description project entity early_terminate"
-_METHODS = ("grid", "random", "bayes")
 _RANDOM_START = 5
 
 
@@ -51,59 +49,29 @@ def sweep(
         overrides: Values by dotted key, for every trial.
     """
     spec = read_config(os.fspath(file), presets("sweeps"))
-    metric, sign = _check(spec)
+    goal = Goal.of(spec)
+    metric, sign = goal.metric, goal.sign
     parameters = read_parameters(spec.get("parameters"))
-    base = _base(spec, config, overrides)
+    base, after = read_command(spec, config, overrides)
     count = spec.get("run_cap", None if spec["method"] == "grid" else 20) if count is None else count
     if count is not None and (not isinstance(count, int) or count < 1):
         raise ExframeError(f"--count or run_cap is {count}. Give a whole number above 0.")
     identity = digest([spec["method"], metric, spec["parameters"], base])
     folder = Path(out or runs.default_folder(file, "sweep", identity))
     trials = _earlier_trials(folder, identity)
-    combinations = list(itertools.islice(grid(parameters), count)) if spec["method"] == "grid" else None
-    for number in range(len(trials), len(combinations) if combinations else count or 0):
-        draws = {} if combinations else _propose(spec["method"], parameters, trials, metric, sign)
-        values = combinations[number] if combinations else {p.name: p.value(draws[p.name]) for p in parameters}
+    tried = [trial["values"] for trial in trials]
+    untried = (values for values in grid(parameters) if values not in tried) if spec["method"] == "grid" else None
+    while (number := len(trials)) < (count or math.inf) and not any(map(goal.reached, trials)):
+        draws = {} if untried else _propose(spec["method"], parameters, trials, metric, sign)
+        values = next(untried, {}) if untried else {p.name: p.value(draws[p.name]) for p in parameters}
+        if not values:
+            break
         log.info("Trial %d: %s", number + 1, ", ".join(f"{key}={value}" for key, value in values.items()))
         _record(folder, identity, trials)
-        outcome = _run(base, values, folder / f"trial-{number + 1:03d}")
+        outcome = _run(base, values | after, folder / f"trial-{number + 1:03d}")
         trials.append({"values": values, "draws": draws, **outcome})
         _record(folder, identity, trials)
     return _rank(trials, folder, metric, sign)
-
-
-def _check(spec: dict[str, Any]) -> tuple[str, int]:
-    """The metric, and 1 if more of it is better or -1 if less."""
-    refuse_unknown(spec, _KEYS.split(), "The sweep file")
-    if spec.get("method") not in _METHODS:
-        raise ExframeError(f"The sweep's method is {spec.get('method')}. Choose from: {', '.join(_METHODS)}.")
-    if "early_terminate" in spec:
-        log.warning("early_terminate is for W&B's servers. Here each trial stops by model.patience.")
-    metric = spec.get("metric") or {"name": "val_bss"}
-    name = metric.get("name") if isinstance(metric, dict) else metric
-    if not isinstance(metric, dict) or name not in SCORES:
-        raise ExframeError(f"metric.name is {name}, which does not compare heads. Choose from: {', '.join(SCORES)}.")
-    goal = "maximize" if SCORES[name].higher_is_better else "minimize"
-    if metric.get("goal", goal) != goal:
-        raise ExframeError(f"metric.goal is {metric['goal']}, which would pick the worst {name}. Write {goal}.")
-    return name, 1 if goal == "maximize" else -1
-
-
-def _base(spec: dict[str, Any], config: Config, overrides: Mapping[str, Any] | None) -> dict[str, Any]:
-    """What the file's command passes to `fit`. W&B itself stays off unless a flag or the config asks for it."""
-    words = [str(word) for word in spec.get("command") or []]
-    words = (
-        [word for word in words[words.index("fit") + 1 :] if not word.startswith("${args")] if "fit" in words else []
-    )
-    if words[-1:] == ["--config"]:
-        words.pop()
-    given, own = flags.split(flags.config_parser("fit"), words)
-    own.pop("wandb", None)
-    if not (configs := layers(config) or given.config):
-        raise ExframeError(
-            "The sweep names no config. Add --config, or command: [exframe, fit, --config, C, '${args}']."
-        )
-    return merge([*configs, own], overrides)
 
 
 def _earlier_trials(folder: Path, identity: str) -> list[dict[str, Any]]:
@@ -146,12 +114,12 @@ def _run(base: dict[str, Any], values: dict[str, Any], folder: Path) -> dict[str
     """A process of its own, so that not even running out of memory ends the sweep."""
     command = [sys.executable, "-m", "exframe", "fit", "--out", str(folder), "--resume"]
     command += ["--config", json.dumps(base), "--config", json.dumps(values)]
-    environment = {"WANDB_RUN_GROUP": folder.parent.name, **os.environ}
+    environment = {"WANDB_RUN_GROUP": folder.parent.name, "PYTHONIOENCODING": "utf-8", **os.environ}
     with folder.with_suffix(".log").open("a+", encoding="utf-8", errors="replace") as output:
         status = subprocess.call(command, stdout=output, stderr=subprocess.STDOUT, env=environment)
         output.seek(0)
         last = (output.read().strip().splitlines() or [""])[-1]
-    if status in (130, 143):
+    if status in (130, 143, -signal.SIGTERM):
         raise KeyboardInterrupt
     if status:
         reason = last.removeprefix("exframe: ") if status > 0 else f"Killed by signal {-status}."

@@ -4,8 +4,6 @@ import signal
 import threading
 from typing import Any, Self
 
-STATUS = 128 + signal.SIGTERM
-
 
 class Termination:
     """Inside its `with` block, SIGTERM only sets `requested`.

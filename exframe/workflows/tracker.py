@@ -4,9 +4,12 @@ import logging
 import os
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from http.client import HTTPException
 from pathlib import Path
 from typing import Any, Self
+from urllib.error import HTTPError
+from urllib.request import Request, urlopen
 
 import pandas as pd
 from lightning.pytorch.loggers import Logger
@@ -15,6 +18,9 @@ from exframe import distributed
 from exframe.config.sections import Tracking
 
 log = logging.getLogger(__name__)
+
+# W&B would retry for ever. What it has not sent by then stays in its folder, for `wandb sync`.
+_PROBE_SECONDS, _TIMEOUTS = 5, {"init_timeout": 30.0, "finish_timeout": 60.0}
 
 
 class Tracker(Logger):
@@ -77,24 +83,36 @@ class Tracker(Logger):
     def _start(self) -> Any:
         import wandb
 
+        mode = self.tracking.mode or os.environ.get("WANDB_MODE")
+        if mode not in (None, "online"):
+            return self._open(mode)
+        try:
+            if not wandb.login(prompt=False, verify=False):
+                reason = "has no login"
+            elif not _answers(wandb.setup().settings.base_url):
+                reason = "does not answer"
+            else:
+                return self._open("online")
+        except wandb.Error as error:
+            reason = f"failed ({error})"
+        log.warning("W&B %s, so this run is logged offline. Upload it with wandb sync.", reason)
+        return self._open("offline")
+
+    def _open(self, mode: Any) -> Any:
+        import wandb
+
         tracking = self.tracking
-        mode = tracking.mode or os.environ.get("WANDB_MODE")
-        if mode is None:
-            logged_in = False
-            with suppress(wandb.Error):
-                logged_in = wandb.login(prompt=False)
-            if not logged_in:
-                log.warning("W&B has no login that works, so this run is logged offline. Upload it with wandb sync.")
-                mode = "offline"
+        limits: dict[str, Any] = {key: s for key, s in _TIMEOUTS.items() if f"WANDB_{key.upper()}" not in os.environ}
         return wandb.init(
             project=tracking.project or os.environ.get("WANDB_PROJECT", "exframe"),
             entity=tracking.entity,
             group=self.group,
             tags=tracking.tags or None,
             name=self.run_name,
-            mode=mode,  # type: ignore[arg-type]
+            mode=mode,
             config=dict(self.config),
             reinit="create_new",
+            settings=wandb.Settings(**limits),
         )
 
     @contextmanager
@@ -107,3 +125,14 @@ class Tracker(Logger):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "run": None}
+
+
+def _answers(address: str) -> bool:
+    """Whether a server is there, and not out of order."""
+    try:
+        with urlopen(Request(f"{address}/graphql"), timeout=_PROBE_SECONDS):
+            return True
+    except HTTPError as error:
+        return error.code < 500
+    except (OSError, HTTPException):
+        return False

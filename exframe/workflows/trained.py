@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from lightning import Trainer
 
-from exframe import distributed, plugins
+from exframe import hardware, plugins
+from exframe.config.held import unheld
 from exframe.config.layers import merge
+from exframe.config.run_config import upgraded
 from exframe.config.signatures import check_plugin, parameters
 from exframe.data.datamodule import DataModule
 from exframe.errors import ExframeError, refuse_unknown
@@ -23,7 +25,10 @@ def reopen(
 
     `sections` are further parts of the config that may be overridden. A flag that could have no effect is refused.
     """
-    stored = {"data": checkpoint.data, **(sections or {})}
+    if "init_args" not in checkpoint.data:
+        reason = checkpoint.data.get("unsaved", "It was trained on bare loaders.")
+        raise ExframeError(f"The checkpoint does not say how to read data. {reason} Use it with Trainer.predict.")
+    stored = {"data": upgraded({"data": checkpoint.data})["data"], **(sections or {})}
     settings = merge(stored, overrides)
     if "model" in settings:
         raise ExframeError("model settings are fixed in the checkpoint. Remove the flag, or train again with it.")
@@ -33,9 +38,11 @@ def reopen(
     for key in trainer.keys() - {*_HARDWARE, "enable_progress_bar"}:
         raise ExframeError(f"trainer.{key} only matters in training. Remove it; {', '.join(_HARDWARE)} apply here.")
     data: DataModule = plugins.create("datamodule", check_plugin("datamodule", settings["data"], "data"))
-    given, trained = settings["data"].get("init_args", {}), checkpoint.data["init_args"]
+    given, trained = settings["data"].get("init_args", {}), stored["data"]["init_args"]
     for key in data.fitted_settings:
         if given.get(key) != trained.get(key):
             raise ExframeError(f"data.{key} is fixed in the checkpoint. Remove the flag, or train again with it.")
     data.description = checkpoint.model.description
-    return data, distributed.launch(trainer), settings
+    # Further devices would start the caller's program again, so they must be asked for.
+    alone = {} if hardware.is_one_of_several() else {"devices": 1}
+    return data, hardware.launch(alone | unheld(trainer)), settings
