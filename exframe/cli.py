@@ -13,6 +13,7 @@ COMMANDS = {
     "fit": "train one model into a run folder",
     "test": "score a run on the test part, and write its report",
     "predict": "forecast from new files with a run or checkpoint",
+    "export": "write a model as a program for torch.export or ONNX",
     "compare": "train several heads and baselines, and say which is better",
     "verify": "score anyone's forecasts",
     "warn": "tune a warning rule on gridded ensembles, or issue warnings with one",

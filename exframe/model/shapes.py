@@ -23,7 +23,7 @@ def check_width(backbone: object, width: Any) -> int:
 
 def check_features(backbone: object, features: Any, batch: Batch, members: int, width: int) -> None:
     """A backbone's features for a batch, with or without members."""
-    count, sites = batch["site"].shape
+    count, sites = batch["threshold"].shape[:2]
     axes = {"batch": count, "site": sites, **({"member": members} if members else {}), "feature": width}
     require_shape(
         features, axes.items(), f"What {type(backbone).__name__}.{'members' if members else 'forward'} returns"
