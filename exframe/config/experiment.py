@@ -3,6 +3,7 @@
 import argparse
 import copy
 import functools
+import math
 import re
 import sys
 from collections.abc import Mapping
@@ -29,13 +30,13 @@ from exframe.config.signatures import check_arguments, check_plugin, entry
 from exframe.data.datamodule import DataModule
 from exframe.data.description import Description
 from exframe.errors import ExframeError, refuse_unknown
-from exframe.model.auto_head import auto_backbone, auto_head
+from exframe.model.auto_head import auto_backbone, auto_epochs, auto_head
 from exframe.model.module import GRADIENT_CLIP, Forecaster, description_of, start_of, with_defaults
 from exframe.settings import plain
 
 _OWN_SECTIONS: dict[str, type] = {"compare": Comparison, "scoring": Scoring, "wandb": Tracking}
 _KEYS = ("seed_everything", "data", "model", "trainer", "optimizer", "lr_scheduler", *_OWN_SECTIONS)
-_TRAINER_DEFAULTS = {"max_epochs": 100, "logger": False, "num_sanity_val_steps": 0, "gradient_clip_val": GRADIENT_CLIP}
+_TRAINER_DEFAULTS = {"logger": False, "num_sanity_val_steps": 0, "gradient_clip_val": GRADIENT_CLIP}
 # What the parser is shown in the place of `auto`, until the data has been read.
 _STAND_INS = {"backbone": "MLP", "head": "NormalHead"}
 
@@ -85,7 +86,7 @@ def _trainer_parser() -> LightningArgumentParser:
 class Experiment:
     """`settings` is the resolved config with every default, as plain values that repeat the run.
 
-    A backbone or head that is `auto` stays so until `datamodule` or `model` has seen the data.
+    A backbone or head that is `auto`, and an open number of epochs, stay so until `datamodule` has seen the data.
     """
 
     def __init__(self, config: Config, overrides: Mapping[str, Any] | None = None) -> None:
@@ -129,6 +130,11 @@ class Experiment:
         data.continue_from(description_of(self.trained.values()))
         if self._undecided():
             self._decide(data.description)
+        trainer = self.settings["trainer"]
+        if trainer["max_epochs"] is None and trainer["max_steps"] < 0:
+            epochs = auto_epochs(math.ceil(len(data.samples("train")) / data.batch_size))
+            self.given.setdefault("trainer", {})["max_epochs"] = max(epochs, trainer["min_epochs"] or 0)
+            self._resolve()
         return data
 
     def model(self, description: Description) -> Forecaster:

@@ -28,6 +28,7 @@ L leads and K events, is a dict of tensors:
 """
 
 import functools
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -211,11 +212,13 @@ class DataModule(Configurable, LightningDataModule, ABC):
         """Serve the data as a trained model's description says. `trained_with` are the settings of its datamodule."""
         if vars(self).get("description") is description:
             return
-        trained = (trained_with or {}).get("init_args", {})
-        for key in (key for key in self.fitted_settings if key in trained and key in self.init_args):
-            if plain(self.init_args[key]) != trained[key]:
+        trained: Any = (trained_with or {}).get("init_args")
+        # A named argument that a checkpoint lacks is newer than the checkpoint.
+        named = inspect.signature(type(self).__init__).parameters
+        for key in self.fitted_settings if trained is not None else ():
+            if (key in trained or key not in named) and plain(self.init_args.get(key)) != trained.get(key):
                 raise ExframeError(
-                    f"data.{key} is fixed in the checkpoint, as {trained[key]}. Keep that, or train again with yours."
+                    f"data.{key} is fixed in the checkpoint, as {trained.get(key)}. Keep that, or train again."
                 )
         self._forget()
         self.description, self._borrowed = description, True

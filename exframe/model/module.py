@@ -38,11 +38,11 @@ Auto = Literal["auto"]
 
 # A backbone's `training_defaults` come before these.
 DEFAULTS: dict[str, Any] = {
-    "learning_rate": 1e-3,
+    "learning_rate": 0.003,
     "weight_decay": 0.01,
-    "patience": 5,
+    "patience": 10,
     "averaging": 0.2,
-    "schedule": "constant",
+    "schedule": "one-cycle",
     "start": "linear",
 }
 SETTINGS = (*DEFAULTS, "freeze_backbone")
@@ -145,6 +145,8 @@ class Forecaster(Configurable, LightningModule):
 
     def fit_start(self, data: DataModule) -> None:
         """Fit the simple model from which training starts, as far as no trained part has brought it along."""
+        if self.simple and "simple" in self.kept and self.simple.fitted:
+            self.simple.widen(data)
         if self.simple and self.kept == {"backbone", "simple"}:
             self.simple.fit_head(data, self.head)
         elif self.simple and not self.kept >= {"backbone", "head"}:

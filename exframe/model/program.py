@@ -39,8 +39,8 @@ class Probabilities(nn.Module):
         return tuple(batch[name].contiguous() for name in self.names)
 
     def traced(self, example: Batch) -> torch.export.ExportedProgram:
-        """The program for any number of samples, shaped otherwise as the example, which has two or more."""
-        count = {0: torch.export.Dim.DYNAMIC}
+        """The program for the example's shapes. It takes any number of samples, unless the example has just one."""
+        count = {0: torch.export.Dim.DYNAMIC} if len(example["threshold"]) > 1 else None
         with torch.no_grad():
             return torch.export.export(self, self.arguments(example), dynamic_shapes=((count,) * len(self.names),))
 

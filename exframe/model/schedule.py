@@ -8,26 +8,25 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 Shape = Literal["constant", "cosine", "one-cycle"]
-# One cycle (Smith and Topin 2019) rises from this share of the rate, during this share of the steps.
-_FIRST, _RISE = 0.04, 0.3
+# One cycle (Smith and Topin 2019) rises from this share of the rate, during this share of the steps or that many.
+_FIRST, _RISE, _LONGEST_RISE = 0.04, 0.15, 500
 
 
-def factor(shape: Shape, progress: float) -> float:
-    """The share of the learning rate to use once a share `progress` of the steps is done."""
+def factor(shape: Shape, step: int, steps: float) -> float:
+    """The share of the learning rate to use after `step` of `steps` steps, which may be infinite."""
     if shape == "constant":
         return 1.0
-    if shape == "cosine":
-        return _fall(progress)
-    if progress < _RISE:
-        return 1 - (1 - _FIRST) * _fall(progress / _RISE)
-    return _fall((progress - _RISE) / (1 - _RISE))
+    rise = min(_RISE * steps, _LONGEST_RISE) if shape == "one-cycle" else 0
+    if step < rise:
+        return 1 - (1 - _FIRST) * _fall(step / rise)
+    return _fall((step - rise) / (steps - rise))
 
 
 class Schedule(LRScheduler):
     """A shape over `steps` steps. Their number is not saved, so a run that is made longer follows the longer curve."""
 
     def __init__(self, optimizer: Optimizer, shape: Shape, steps: float) -> None:
-        self.share: Callable[[int], float] = lambda step: factor(shape, step / max(steps, 1))
+        self.share: Callable[[int], float] = lambda step: factor(shape, step, max(steps, 1))
         super().__init__(optimizer)
 
     def get_lr(self) -> list[Any]:

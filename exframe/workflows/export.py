@@ -5,13 +5,14 @@ import json
 import logging
 import os
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from exframe.data.datamodule import Samples
+from exframe.data.datamodule import Batch, Samples
 from exframe.errors import ExframeError
 from exframe.files import Source, find, replacing
 from exframe.model.checkpoint import Checkpoint
@@ -47,16 +48,12 @@ def export(
     best = Checkpoint.load(run, allow)
     data, _, _ = reopen(best, overrides)
     samples = data.samples("val") if input is None else data.read(find(input, "--input"))
-    # The check has other samples than the trace, and another number of them.
-    example, trial = (samples[np.linspace(0, len(samples) - 1, count).astype(int)] for count in (2, max(3, data.batch_size)))
-    function = Probabilities(best.model, example)
+    function = Probabilities(best.model, _spread(samples, 2))
     what = f"{type(best.model.head).__name__} on {type(best.model.backbone).__name__}"
-    try:
-        program = function.traced(example)
-    except Exception as error:
-        reason = str(error).strip().splitlines()[0][:150]
-        raise ExframeError(f"{what} cannot be traced ({reason}). No step of it may depend on a value.") from error
-    facts = {"exframe": json.dumps(_facts(best, samples, function.names))}
+    program, single = _trace(function, samples, what)
+    # The check has other samples than the trace, and another number of them.
+    trial = samples[np.array([len(samples) - 1])] if single else _spread(samples, max(3, data.batch_size))
+    facts = {"exframe": json.dumps(_facts(best, samples, function.names) | {"batch": 1 if single else None})}
     if out.suffix == ".onnx":
         content = to_onnx(program, function.names, facts, what)
         function.require_same(runner(content, function.names, what), trial, f"In ONNX Runtime, {what}")
@@ -66,8 +63,23 @@ def export(
         function.require_same(torch.export.load(io.BytesIO(content)).module(), trial, f"Once traced, {what}")
     with replacing(out) as temporary:
         temporary.write_bytes(content)
-    log.info("Wrote %s, which takes %s.", out, ", ".join(function.names))
+    log.info("Wrote %s, which takes %s%s.", out, ", ".join(function.names), " of one issue time" * single)
     return out
+
+
+def _trace(function: Probabilities, samples: Samples, what: str) -> tuple[torch.export.ExportedProgram, bool]:
+    """The program, and whether it takes a single sample, as it must if the model plans its work by their number."""
+    with suppress(Exception):
+        return function.traced(_spread(samples, 2)), False
+    try:
+        return function.traced(_spread(samples, 1)), True
+    except Exception as error:
+        reason = str(error).strip().partition("\n")[0][:150]
+        raise ExframeError(f"{what} cannot be traced ({reason}). No step of it may depend on a value.") from error
+
+
+def _spread(samples: Samples, count: int) -> Batch:
+    return samples[np.linspace(0, len(samples) - 1, count).astype(int)]
 
 
 def _facts(best: Checkpoint, samples: Samples, names: list[str]) -> dict[str, Any]:

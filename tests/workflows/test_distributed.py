@@ -137,6 +137,7 @@ def test_a_comparison_on_two_devices_is_one_table_and_one_wandb_group(tmp_path):
 def test_two_slurm_tasks_share_one_run(tmp_path):
     job = {"SLURM_JOB_ID": "1", "SLURM_JOB_NAME": "exframe", "SLURM_NODELIST": "127.0.0.1", "MASTER_PORT": free_port()}
     job |= {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_NNODES": "1", "SLURM_NODEID": "0"}
+    job["SLURM_STEP_ID"] = "0"
     command = ["-m", "exframe", "fit", "--config", json.dumps(synthetic.config(epochs=1))]
     run_together(tmp_path, *((command, job | {"SLURM_PROCID": task, "SLURM_LOCALID": task}) for task in "01"))
     (folder,) = tmp_path.glob("runs/*")

@@ -1,16 +1,20 @@
 import errno
+import linecache
 import shutil
+import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import synthetic
 import torch
+import yaml
 from lightning import Callback
 
 import exframe
 from exframe import ExframeError
-from exframe.heads import NormalHead
+from exframe.model.auto_head import auto_epochs, auto_head
 from exframe.model.checkpoint import Checkpoint
 
 
@@ -32,18 +36,10 @@ class Interrupt(Callback):
             raise KeyboardInterrupt
 
 
-class Exploding(NormalHead):
-    def case_loss(self, features, batch):
-        self.calls = getattr(self, "calls", 0) + self.training
-        return super().case_loss(features, batch) * (torch.nan if self.calls > 9 else 1)
-
-
 @pytest.fixture
 def importable(monkeypatch):
     monkeypatch.setattr(synthetic, "Interrupt", Interrupt, raising=False)
-    monkeypatch.setattr(synthetic, "Exploding", Exploding, raising=False)
-    for cls in (Interrupt, Exploding):
-        monkeypatch.setattr(cls, "__module__", "synthetic")
+    monkeypatch.setattr(Interrupt, "__module__", "synthetic")
 
 
 def test_the_run_folder_keeps_the_epoch_with_the_lowest_validation_loss(run):
@@ -130,10 +126,59 @@ def test_runs_without_a_folder_each_get_their_own(tmp_path, monkeypatch):
     assert len(pd.read_csv(second / "log.csv")) == 2
 
 
-def test_a_nan_loss_names_the_head_and_step_and_keeps_the_best_checkpoint(tmp_path, importable):
-    with pytest.raises(ExframeError, match="Exploding is nan at step 9"):
-        exframe.fit(synthetic.config("synthetic.Exploding", epochs=4), tmp_path)
-    assert all(tensor.isfinite().all() for tensor in weights(tmp_path).values())
+def test_a_folder_takes_one_run_at_a_time(tmp_path):
+    class Intruder(Callback):
+        def on_train_epoch_end(self, *_):
+            with pytest.raises(ExframeError, match="Another run is writing"):
+                exframe.fit(synthetic.config(epochs=1), tmp_path, resume=True)
+            self.refused = True
+
+    exframe.fit(synthetic.config(epochs=1), tmp_path, overrides={"trainer.callbacks": [intruder := Intruder()]})
+    assert intruder.refused
+    assert "# trainer.callbacks also had a Intruder given in Python" in (tmp_path / "config.yaml").read_text()
+
+
+@pytest.mark.parametrize("column", [2, 3], ids=["input", "target"])
+def test_one_changed_validation_value_is_noticed(run, tmp_path, monkeypatch, column):
+    columns = synthetic.Synthetic().table()
+    row = np.flatnonzero(synthetic.Synthetic().description.partition.of(columns[0]) == 1)[5]
+    columns[column][row, 0] += 0.01
+    monkeypatch.setattr(synthetic.Synthetic, "table", lambda self: columns)
+    with pytest.raises(ExframeError, match="validation data has changed"):
+        exframe.fit(out=shutil.copytree(run, tmp_path / "copy"), resume=True)
+
+
+def test_an_edited_head_is_noticed_but_a_new_comment_is_not(tmp_path, monkeypatch):
+    def fit_with(body):
+        sys.modules.pop("edited", None)
+        Path("edited.py").write_text(f"from exframe.heads import NormalHead\nclass Own(NormalHead):\n    {body}\n")
+        linecache.clearcache()
+        exframe.fit(synthetic.config("edited.Own", epochs=1), "run", resume=True)
+
+    monkeypatch.chdir(tmp_path)
+    fit_with("width = 1")
+    fit_with("width = 1  # narrow")
+    with pytest.raises(ExframeError, match="code of Own has changed"):
+        fit_with("width = 200")
+
+
+def test_a_network_that_validates_worse_than_its_start_is_not_kept(tmp_path):
+    exframe.fit(synthetic.config(), tmp_path, overrides={"model.start": "linear", "model.learning_rate": 3.0})
+    kept = Checkpoint.load(tmp_path)
+    assert kept.validation["epoch"] == 0
+    assert kept.validation["val_loss"] < pd.read_csv(tmp_path / "log.csv")["val_loss"].min()
+    batch = next(synthetic.Synthetic().samples("test").batches(1000))
+    truth = 11 + batch["x"] @ torch.tensor([2.0, 1, 1])
+    assert (kept.model(batch).mean()[..., 0] - truth).abs().mean() < 0.2
+
+
+def test_a_config_needs_only_data_and_the_run_records_the_rest(tmp_path):
+    exframe.fit({"data": synthetic.config()["data"], "trainer.limit_train_batches": 1}, tmp_path)
+    settings = yaml.safe_load((tmp_path / "config.yaml").read_text())
+    data = synthetic.Synthetic()
+    assert settings["model"]["head"]["class_path"] == auto_head(data.description.target)["class_path"]
+    assert settings["model"]["backbone"]["class_path"] == "MLP"
+    assert settings["trainer"]["max_epochs"] == auto_epochs(-(-len(data.samples("train")) // 64))
 
 
 def test_a_full_disk_is_named_and_leaves_the_earlier_checkpoints_whole(run, tmp_path, monkeypatch):

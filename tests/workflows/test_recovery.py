@@ -4,12 +4,14 @@ import multiprocessing
 import os
 import random
 import signal
+import subprocess
 import time
 from pathlib import Path
 
 import pytest
 import synthetic
 import torch
+from lightning import Callback
 
 import exframe
 
@@ -70,3 +72,40 @@ def test_a_run_killed_again_and_again_ends_with_the_weights_of_an_unbroken_one(t
         )
     assert (whole / "log.csv").read_text() == (broken / "log.csv").read_text()
     assert sorted(path.name for path in broken.iterdir()) == sorted(path.name for path in whole.iterdir())
+
+
+class Preempt(Callback):
+    def __init__(self, hook, step):
+        def send(trainer, *_):
+            if trainer.global_step == step and not trainer.ckpt_path:
+                # From outside and to the loader's workers too, as a scheduler does.
+                ours = (*multiprocessing.active_children(), multiprocessing.current_process())
+                subprocess.run(["sh", "-c", f"kill {' '.join(str(process.pid) for process in ours)}"], check=True)
+
+        setattr(self, hook, send)
+
+
+PLATEAU = {"class_path": "ReduceLROnPlateau", "init_args": {"monitor": "val_loss", "patience": 0, "threshold": 0.9}}
+
+
+@pytest.mark.parametrize(
+    ("hook", "step", "saved", "settings"),
+    [
+        ("on_train_start", 0, 1, {}),
+        ("on_train_batch_end", 10, 10, {"model.schedule": "one-cycle", "data.num_workers": 1}),
+        ("on_train_batch_end", 9, 9, {"lr_scheduler": PLATEAU}),
+        ("on_train_batch_end", 7, 7, {"trainer.val_check_interval": 3, "trainer.accumulate_grad_batches": 2}),
+        ("on_validation_start", 7, 7, {"trainer.max_steps": 18, "model.schedule": "cosine"}),
+        ("on_validation_start", 10, 10, {"trainer.val_check_interval": 3}),
+    ],
+)
+def test_sigterm_saves_the_step_from_which_the_run_goes_on_as_if_unbroken(tmp_path, hook, step, saved, settings):
+    config = [synthetic.config(epochs=3), settings]
+    with pytest.raises(SystemExit) as stop:
+        exframe.fit(config, tmp_path / "broken", overrides={"trainer.callbacks": [Preempt(hook, step)]})
+    assert stop.value.code == 143
+    assert torch.load(tmp_path / "broken/last.ckpt")["global_step"] in (saved, saved + ("accumulate" in str(settings)))
+    folders = exframe.fit(config, tmp_path / "whole"), exframe.fit(config, tmp_path / "broken", resume=True)
+    for name in ("model.ckpt", "last.ckpt"):
+        torch.testing.assert_close(*(torch.load(folder / name)["state_dict"] for folder in folders), rtol=0, atol=0)
+    assert len({(folder / "log.csv").read_text() for folder in folders}) == 1

@@ -9,6 +9,7 @@ from scipy import stats
 
 import exframe
 from exframe import ExframeError
+from exframe.config.layers import merge
 from exframe.config.search_space import Parameter, grid, read_parameters
 from exframe.model.checkpoint import Checkpoint
 from exframe.workflows import sweep as sweeping
@@ -70,6 +71,7 @@ def test_a_metric_that_would_pick_the_wrong_head_is_refused(tmp_path, metric):
         ({"distribution": "log_uniform", "min": -2, "max": 1}, stats.loguniform(np.exp(-2), np.e)),
         ({"distribution": "log_uniform_values", "min": 0.01, "max": 5}, stats.loguniform(0.01, 5)),
         ({"distribution": "log_normal", "mu": 1, "sigma": 2}, stats.lognorm(2, scale=np.e)),
+        ({"distribution": "beta", "a": 2, "b": 5}, stats.beta(2, 5)),
         ({"values": [0, 1], "probabilities": [0.7, 0.3]}, stats.bernoulli(0.3)),
     ],
 )
@@ -83,3 +85,53 @@ def test_a_grid_takes_whole_number_ranges():
         {"a": 1, "b": None},
         {"a": 2, "b": None},
     ]
+
+
+def test_a_quantised_grid_stops_short_of_its_upper_end_as_in_wandb():
+    assert Parameter("x", {"distribution": "q_uniform", "min": 16, "max": 64, "q": 16}).choices() == [16, 32, 48]
+
+
+@pytest.fixture
+def rates(monkeypatch):
+    """The learning rates with which trials were run. A trial scores its rate."""
+    seen = []
+
+    def trial(base, values, folder):
+        folder.mkdir()
+        (folder / "config.yaml").write_text("\n")
+        seen.append(merge([base, values])["model"]["learning_rate"])
+        return {"val_bss": seen[-1]}
+
+    monkeypatch.setattr(sweeping, "_run", trial)
+    return seen
+
+
+RATES = {"model.learning_rate": {"values": [0.1, 0.2, 0.3]}}
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        (["--model.learning_rate", 0.5, "${args}"], [0.1, 0.2, 0.3]),
+        (["${args}", "--model.learning_rate=${envvar:RATE}"], [0.7] * 3),
+        (["--config", "${args_json}", "--wandb"], [0.1, 0.2, 0.3]),
+        (["--model.learning_rate", 0.5, "--config", "${args_json_file}"], [0.5] * 3),
+    ],
+)
+def test_a_command_means_what_it_means_to_wandbs_agent(tmp_path, monkeypatch, rates, words, expected):
+    monkeypatch.setenv("RATE", "0.7")
+    monkeypatch.setenv("BASE", "demo")
+    command = ["${env}", "${interpreter}", "-m", "exframe", "fit", "--config", "${envvar:BASE}", *words]
+    exframe.sweep(sweep_file(tmp_path, command=command, parameters=RATES, controller={"type": "local"}), tmp_path / "a")
+    assert rates == expected
+
+
+def test_a_sweep_ends_at_its_target(tmp_path, rates):
+    metric = {"name": "val_bss", "goal": "maximize", "target": 0.15}
+    exframe.sweep(sweep_file(tmp_path, metric=metric, parameters=RATES), tmp_path / "out")
+    assert rates == [0.1, 0.2]
+
+
+def test_wandbs_default_goal_is_refused_where_it_would_steer_the_search_wrongly(tmp_path):
+    with pytest.raises(ExframeError, match="W&B takes minimize.*goal: maximize"):
+        exframe.sweep(sweep_file(tmp_path, method="bayes", metric={"name": "val_bss"}, parameters=RATES))

@@ -1,5 +1,6 @@
 import json
 import shutil
+import socket
 from types import SimpleNamespace
 from unittest.mock import Mock
 
@@ -65,6 +66,19 @@ def test_without_a_login_the_run_is_offline(tmp_path, monkeypatch, login):
     monkeypatch.setattr(wandb, "init", init := Mock())
     with Tracker(Tracking(enabled=True), {}, tmp_path, "run"):
         assert init.call_args.kwargs["mode"] == "offline"
+
+
+def test_a_run_whose_server_does_not_answer_is_logged_offline(tmp_path, monkeypatch, caplog):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        closed = f"http://127.0.0.1:{server.getsockname()[1]}"
+    wandb.teardown()
+    own = {"WANDB_CONFIG_DIR": str(tmp_path), "NETRC": str(tmp_path / "netrc"), "no_proxy": "127.0.0.1"}
+    for name, value in {"WANDB_MODE": "online", "WANDB_BASE_URL": closed, "WANDB_API_KEY": "0" * 40, **own}.items():
+        monkeypatch.setenv(name, value)
+    with Tracker(Tracking(enabled=True), {}, tmp_path, "run") as tracker:
+        tracker.log_metrics({"val_loss": 1.5}, 3)
+    assert "does not answer" in caplog.text
+    assert offline_runs(tmp_path)[0]["history"][0]["val_loss"] == 1.5
 
 
 @pytest.mark.parametrize("name", presets("sweeps"))
