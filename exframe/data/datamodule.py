@@ -24,6 +24,7 @@ L leads and K events, is a dict of tensors:
 | `trained_as` | (B, S) | each site's index among the training sites, or -1 |
 | `weight` | (B, S) | only if the sites have weights |
 | `index` | (B,) | the samples' positions, or -1 for the filler of a rank that has no sample in this step |
+| `time` | (B,) | the issue time, in seconds since 1970 |
 | `seed` | (B,) | for `exframe.model.noise` |
 """
 
@@ -98,13 +99,19 @@ class Samples(Dataset[Batch], ABC):
         site = batch["site"].numpy()
         trained_as = self.trained_as[site]
         # From the time and the site, not the position, so a case keeps its noise in any file and any batch.
-        seed = self.time[index].astype(np.int64) * 1_000_003 + (trained_as[:, 0] if site.shape[1] == 1 else 0)
+        time = self.time[index].astype(np.int64)
+        seed = time * 1_000_003 + (trained_as[:, 0] if site.shape[1] == 1 else 0)
         added = {"threshold": self.thresholds.numpy()[site][:, :, None], "trained_as": trained_as, "seed": seed}
+        added["time"] = time
         if self.sites.weight is not None:
             added["weight"] = self.sites.weight[site].astype(np.float32)
         return (
             batch | {key: torch.from_numpy(values) for key, values in added.items()} | {"index": torch.as_tensor(index)}
         )
+
+    def recent(self) -> tuple[Sequence[str], np.ndarray, np.ndarray] | None:
+        """For the forecast page: site names (N,), times (T,) and the target's observations (N, T)."""
+        return None
 
     def batches(self, size: int) -> Iterator[Batch]:
         """All the samples in order."""

@@ -2,11 +2,12 @@
 
 import math
 from itertools import islice
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import StochasticWeightAveraging
+from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
 
 from exframe.model.faults import Weights, refuse_loss
 from exframe.model.scorecard import Scorecard
@@ -20,9 +21,11 @@ class BestWeights(Callback):
 
     The weights before the first step compete too, and so do those after the last. `scores` are those of `weights`,
     `latest` those of `validated`, and `start` those before training. Each also has the `epoch` and the `step`.
+    If `saver` has not seen the best weights, they are saved in its folder and become its `best_model_path`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, saver: ModelCheckpoint | None = None) -> None:
+        self.saver = saver
         self.weights: Weights = {}
         self.validated: Weights = {}
         self.scores: dict[str, float] = {}
@@ -63,6 +66,12 @@ class BestWeights(Callback):
         if self.weights:
             model.load_state_dict(self.weights)
         self.validated = {}
+        if (saver := self.saver) and saver.best_model_score is not None and self.scores:
+            loss = torch.tensor(self.scores["val_loss"])
+            if not torch.isclose(loss, saver.best_model_score.cpu().float(), rtol=1e-6):
+                path = Path(saver.best_model_path)
+                saver.best_model_path, saver.best_model_score = str(path.with_stem(f"{path.stem}-kept")), loss
+                trainer.save_checkpoint(saver.best_model_path, weights_only=True)
 
     def state_dict(self) -> dict[str, Any]:
         return {"weights": self.weights, "scores": self.scores, "start": self.start}

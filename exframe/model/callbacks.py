@@ -29,10 +29,13 @@ def default_callbacks(trainer: Trainer, patience: int | None, averaging: float) 
         ours.append(Averaging(averaging))
     if patience and not to_the_end and not _any(theirs, EarlyStopping):
         ours.append(Patience(patience))
-    for found in theirs:
-        if trainer.enable_validation and not to_the_end and _is_default_checkpoint(found):
-            # It would keep the last epoch, which is `patience` epochs past the best.
-            found.monitor = "val_loss"  # type: ignore[attr-defined]
+    saver = None
+    if trainer.enable_validation and not trainer.overfit_batches:
+        saver = next(filter(_is_default_checkpoint, trainer.checkpoint_callbacks), None)
+    if isinstance(saver, ModelCheckpoint):
+        # It would keep the last epoch, which is `patience` epochs past the best.
+        saver.monitor = "val_loss"
+        return [*ours, BestWeights(saver)]
     return [*ours, BestWeights()]
 
 

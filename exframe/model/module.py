@@ -1,6 +1,5 @@
 """The LightningModule that joins a backbone and a head."""
 
-import multiprocessing
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -435,7 +434,9 @@ class Forecaster(Configurable, LightningModule):
 
     def _in_worker(self) -> bool:
         """Whether the Trainer copied this model to a process, from which only the weights would come back."""
-        return self.trainer.strategy.launcher is not None and multiprocessing.parent_process() is not None
+        launcher = self.trainer.strategy.launcher
+        # Only the launcher that runs the whole program again knows the cluster.
+        return launcher is not None and not hasattr(launcher, "cluster_environment")
 
 
 def description_of(parts: Iterable[nn.Module]) -> Description | None:

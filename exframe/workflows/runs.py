@@ -143,4 +143,4 @@ def _flatten(settings: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]
         if isinstance(value, dict) and not prefix.endswith("init_args."):
             yield from _flatten(value, f"{key}.")
         else:
-            yield key, value
+            yield key, None if prefix == "trainer." and value == [] else value

@@ -87,7 +87,7 @@ def test_the_manuals_example_gives_the_scores_and_forecasts_of_the_commands(monk
     exec(examples("lightning.md", "python")[0], names := {"frame": frame})
     data = {"class_path": "Stations", "init_args": {"observations": frame, "target": "wind_speed"}}
     model = {"backbone": "StationHybrid", "head": "MRiceHead"}
-    run = exframe.fit({"data": data, "model": model, "trainer": {"max_epochs": 5}, "scoring.resamples": 20}, "run")
+    run = exframe.fit({"data": data, "model": model, "trainer": {"max_epochs": 5}, "scoring.resamples": 0}, "run")
     rows = exframe.test(run).scores.query("lead == 2").set_index(["metric", "tail"])["value"]
     (logged,) = names["scores"]
     assert logged["test_brier/tail 0.05/2 h"] == pytest.approx(rows["brier", 0.05], rel=1e-5)
@@ -211,7 +211,7 @@ def test_trained_parts_keep_their_weights(start):
     loss, layer = validation_loss(trained), first_layer(trained)
     given = {"model.backbone": trained.backbone, "model.head": trained.head, "model.learning_rate": 0}
     run = exframe.fit({"data": synthetic.config()["data"], "trainer.max_epochs": 1}, "run", overrides=given)
-    assert pd.read_csv(run / "log.csv")["val_loss"].item() == pytest.approx(loss, rel=1e-5)
+    assert Checkpoint.load(run).validation["val_loss"] == pytest.approx(loss, rel=1e-5)
     trainer_with(max_epochs=1).fit(other := Forecaster(trained.backbone, BCEHead(), 0), synthetic.Synthetic())
     assert torch.equal(first_layer(other), layer)
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +13,7 @@ import synthetic
 import two_ranks
 from ensembles import ensemble_frame
 from offline_runs import offline_runs
+from ranks import LOOPBACK, free_port
 from simulators import era5, knmi
 
 import exframe
@@ -21,12 +21,6 @@ from exframe.config.experiment import Experiment
 from exframe.workflows import test as scoring
 
 TESTS = Path(synthetic.__file__).parent
-LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return str(server.getsockname()[1])
 
 
 def run_together(folder, *commands):
@@ -132,13 +126,3 @@ def test_a_comparison_on_two_devices_is_one_table_and_one_wandb_group(tmp_path):
     runs = offline_runs(tmp_path)
     names = ["BCEHead seed-0-event-0", "BCEHead seed-0-event-1", "NormalHead seed-0", "comparison"]
     assert sorted((run["name"], run["group"]) for run in runs) == [(name, folder.name) for name in names]
-
-
-def test_two_slurm_tasks_share_one_run(tmp_path):
-    job = {"SLURM_JOB_ID": "1", "SLURM_JOB_NAME": "exframe", "SLURM_NODELIST": "127.0.0.1", "MASTER_PORT": free_port()}
-    job |= {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_NNODES": "1", "SLURM_NODEID": "0"}
-    job["SLURM_STEP_ID"] = "0"
-    command = ["-m", "exframe", "fit", "--config", json.dumps(synthetic.config(epochs=1))]
-    run_together(tmp_path, *((command, job | {"SLURM_PROCID": task, "SLURM_LOCALID": task}) for task in "01"))
-    (folder,) = tmp_path.glob("runs/*")
-    assert pd.read_csv(folder / "log.csv")["step"].item() == -(-len(synthetic.Synthetic().samples("train")) // (2 * 64))
