@@ -4,6 +4,9 @@ import warnings
 
 from compliance_checker.suite import CheckSuite
 
+# Version 6.1 takes any dimension called time for the valid time. CF gives names no meaning, and ours is the issue time.
+_BY_NAME = "Coordinate variable 'time' should have standard_name='time', found: 'forecast_reference_time'"
+
 
 def findings(path):
     """The checker's errors and warnings for the file's own version of CF."""
@@ -26,4 +29,4 @@ def _messages(result):
 
 
 def assert_cf(path):
-    assert findings(path) == []
+    assert [finding for finding in findings(path) if not finding.endswith(_BY_NAME)] == []

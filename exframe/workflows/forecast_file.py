@@ -1,89 +1,107 @@
-"""The forecast files that `predict` writes."""
+"""The dataset that `predict` gives: its layout, and what the CF conventions ask of it."""
 
-import logging
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+from importlib.metadata import version
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from exframe.data.arrays import write_netcdf
-from exframe.errors import ExframeError
-from exframe.events import operator
-from exframe.verification.spreadsheet import write_csv
-
-log = logging.getLogger(__name__)
-
-_FIRST_COLUMNS = ["time", "station", "lead", "threshold", "tail", "probability", "warning"]
+from exframe.data.cf_attributes import CELL_METHODS, cf_attributes
+from exframe.data.datamodule import Samples
+from exframe.data.description import Description
 
 
-def check_destination(path: Path, inputs: list[Path]) -> None:
-    """Refuse an unknown format, and writing over an input."""
-    if path.suffix.lower() not in (".nc", ".csv"):
-        raise ExframeError(f"--out is {path}. End it in .nc or .csv.")
-    if path.exists() and any(path.samefile(file) for file in inputs):
-        raise ExframeError(f"--out {path} is one of the inputs. Choose another name.")
+def whole_times(pieces: Iterable[xr.Dataset]) -> Iterator[xr.Dataset]:
+    """Pieces of cases in the order of time, cut again so that no issue time lies in two of them."""
+    rest: list[xr.Dataset] = []
+    for piece in pieces:
+        cases = joined([*rest, piece])
+        first_of_last = int(np.searchsorted(cases["time"].values, cases["time"].values[-1]))
+        rest = [cases.isel(case=slice(first_of_last, None))]
+        if first_of_last:
+            yield cases.isel(case=slice(first_of_last))
+    yield from rest
 
 
-def by_time_and_station(cases: xr.Dataset, cutoffs: np.ndarray, score: str) -> xr.Dataset:
-    """Flat cases as a CF dataset over (time, station, lead, event), with the warning beside the probability."""
+def joined(pieces: Iterable[xr.Dataset], dim: str = "case") -> xr.Dataset:
+    """Pieces that share everything that does not run along `dim`."""
+    return xr.concat(list(pieces), dim, data_vars="minimal", coords="minimal", compat="override", join="override")
+
+
+def by_time_and_station(
+    cases: xr.Dataset, samples: Samples, cutoffs: np.ndarray, score: str, every_site: bool = False
+) -> xr.Dataset:
+    """Flat cases over (time, station, lead, event), with the warning beside the probability.
+
+    Stations without a case are left out, unless `every_site` is asked for.
+    """
+    description, sites, site = samples.description, samples.sites, cases["site_index"].values
     times, row = np.unique(cases["time"].values, return_inverse=True)
-    used, column = np.unique(cases["site_index"].values, return_inverse=True)
-    variable, units = cases.attrs["variable"], {"units": cases.attrs["units"]} if cases.attrs["units"] else {}
-    event = f"{variable} {operator(cases.attrs['strict'])} threshold"
+    used = np.arange(len(sites)) if every_site else np.unique(site)
+    events, variable = description.events, description.target.name
+    quantity = cf_attributes(description.target.variable)
     forecasts = xr.Dataset(
         coords={
             "time": ("time", times, {"standard_name": "forecast_reference_time", "long_name": "issue time (UTC)"}),
-            "station": ("station", cases["station"].values[used], {"cf_role": "timeseries_id"}),
+            "station": ("station", np.array(sites.names)[used], {"cf_role": "timeseries_id", "long_name": "station"}),
             "lead": ("lead", cases["lead"].values, {"standard_name": "forecast_period", "units": "hour"}),
-            "latitude": ("station", cases["latitude"].values[used], {"units": "degrees_north"}),
-            "longitude": ("station", cases["longitude"].values[used], {"units": "degrees_east"}),
-            "tail": ("event", cases["tail"].values, {"long_name": "share of training cases that sets the threshold"}),
-        },
-        attrs={"Conventions": "CF-1.10", "variable": variable, "operator": operator(cases.attrs["strict"])},
+            "latitude": ("station", sites.latitude[used], {"standard_name": "latitude", "units": "degrees_north"}),
+            "longitude": ("station", sites.longitude[used], {"standard_name": "longitude", "units": "degrees_east"}),
+            "tail": ("event", events.tail, _share("share of training cases that sets the threshold")),
+        }
     )
+    if events.names:
+        forecasts.coords["event_name"] = ("event", list(events.names), {"long_name": "name of the warning level"})
     attrs = {
-        "probability": {"long_name": f"probability that {event}", "units": "1"},
-        "mean": {"long_name": f"mean of {variable}", **units},
-        "quantile": {"long_name": f"quantile of {variable}", **units},
-        "power_mean": {"long_name": "power mean of the members; ranks cases but is not a probability", "units": "1"},
+        "probability": _share(f"probability that {variable} {events.operator} threshold"),
+        "mean": {"long_name": f"mean of {variable}", **quantity},
+        "quantile": {"long_name": f"quantile of {variable}", **quantity},
+        "power_mean": _share("power mean of the members; ranks cases but is not a probability"),
     }
     for name in (name for name in attrs if name in cases):
         values = np.full((len(times), len(used), *cases[name].shape[1:]), np.nan, dtype=np.float32)
-        values[row, column] = cases[name].values
+        values[row, np.searchsorted(used, site)] = cases[name].values
         forecasts[name] = (("time", "station", *cases[name].dims[1:]), values, attrs[name])
     if "level" in cases.coords:
-        forecasts.coords["level"] = cases["level"].values
-    limits = np.empty((len(used), cases.sizes["event"]), dtype=np.float32)
-    limits[column] = cases["limit"].values
-    forecasts["threshold"] = (("station", "event"), limits, {"long_name": f"threshold of {variable}", **units})
-    forecasts["cutoff"] = (("lead", "event"), cutoffs, {"long_name": f"cut-off with the best validation {score}"})
+        forecasts.coords["level"] = ("level", cases["level"].values, _share("probability of not passing the quantile"))
+    limits = samples.thresholds.numpy()[used]
+    forecasts["threshold"] = (("station", "event"), limits, {"long_name": f"threshold of {variable}", **quantity})
+    forecasts["cutoff"] = (("lead", "event"), cutoffs, _share(f"cut-off with the best validation {score}"))
     probability, cutoff = forecasts["probability"], forecasts["cutoff"]
     warning = (probability >= cutoff).where(probability.notnull() & cutoff.notnull()).astype(np.float32)
-    forecasts["warning"] = (warning.dims, warning.values, {"long_name": "1 where probability >= cutoff, else 0"})
+    flags = {"flag_values": np.array([0, 1], dtype=np.float32), "flag_meanings": "no_warning warning"}
+    forecasts["warning"] = (
+        warning.dims,
+        warning.values,
+        {"long_name": "1 where probability >= cutoff, else 0", **flags},
+    )
     return forecasts
 
 
-def write_forecasts(forecasts: xr.Dataset, path: Path) -> None:
-    """NetCDF, or a long CSV without the rows that have no probability."""
-    if path.suffix.lower() == ".nc":
-        write_netcdf(forecasts, path)
-    else:
-        write_csv(_rows(forecasts), path)
-    issued = np.datetime_as_string(forecasts["time"].values[[0, -1]], unit="m")
-    log.info("Wrote %s: %d issue time(s), %s to %s UTC", path, forecasts.sizes["time"], *issued)
+def described(forecasts: xr.Dataset, description: Description, source: str) -> xr.Dataset:
+    """Stations or maps, with their valid times, the target's period and the file's own attributes."""
+    variable, leads = description.target.variable, forecasts["lead"].values
+    valid = forecasts["time"].values[:, None] + np.round(3600 * np.nan_to_num(leads)).astype("timedelta64[s]")
+    times = (("time", "lead"), valid, {"standard_name": "time", "long_name": "valid time (UTC)"})
+    forecasts = forecasts.assign_coords(valid_time=times)
+    if variable.period in CELL_METHODS and variable.hours and np.isfinite(leads).all():
+        forecasts["lead_bounds"] = (("lead", "bound"), leads[:, None] - [variable.hours, 0])
+        forecasts["lead"].attrs["bounds"] = "lead_bounds"
+        for name in {"probability", "mean", "quantile"} & set(forecasts):
+            forecasts[name].attrs["cell_methods"] = f"lead: {CELL_METHODS[variable.period]}"
+    facts = {key: getattr(variable, key) for key in ("kind", "lower", "upper", "period", "hours")}
+    return forecasts.assign_attrs(
+        Conventions="CF-1.11",
+        title=f"Forecast of the probability that {description.target.name} {description.events.operator} threshold",
+        history=f"Written by exframe {version('exframe')} predict",
+        source=source,
+        variable=description.target.name,
+        operator=description.events.operator,
+        **{f"variable_{key}": fact for key, fact in facts.items() if fact not in (None, "")},
+        **({"featureType": "timeSeries"} if "station" in forecasts.dims else {}),
+    )
 
 
-def _rows(forecasts: xr.Dataset) -> pd.DataFrame:
-    if "quantile" in forecasts:
-        levels = {f"quantile_{q:g}": forecasts["quantile"].sel(level=q, drop=True) for q in forecasts["level"].values}
-        forecasts = forecasts.drop_dims("level").assign(levels)
-    rows = forecasts.to_dataframe(list(forecasts["probability"].dims)).reset_index()
-    rows = rows.dropna(subset=["probability", *(["mean"] if "mean" in rows else [])], how="all")
-    rows = rows.drop(columns=["event", *(["latitude", "longitude"] if "station" in rows else [])], errors="ignore")
-    rows = rows.assign(warning=rows["warning"].astype("Int8"), operator=forecasts.attrs["operator"])
-    rows["time"] = np.datetime_as_string(rows["time"].to_numpy(), unit="s")
-    if (rows["lead"].dropna() % 1 == 0).all():
-        rows["lead"] = rows["lead"].astype("Int64")
-    first = [name for name in _FIRST_COLUMNS if name in rows]
-    return rows[first + [name for name in rows if name not in first]]
+def _share(meaning: str) -> dict[str, Any]:
+    return {"long_name": meaning, "units": "1"}

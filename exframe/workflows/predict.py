@@ -1,9 +1,14 @@
 """Forecasting from new files with a checkpoint alone."""
 
+import atexit
 import dataclasses
 import logging
 import os
-from collections.abc import Collection, Mapping, Sequence
+import shutil
+import tempfile
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +23,21 @@ from exframe.errors import ExframeError, some, suggest
 from exframe.files import Source, find
 from exframe.model.checkpoint import Checkpoint
 from exframe.model.forecast import DistributionalForecast, Forecast
+from exframe.model.stored import alike
+from exframe.report.outlook import FAN_LEVELS
 from exframe.verification.contingency import WARNING_SCORE
 from exframe.verification.evaluation import check_levels
-from exframe.workflows import runs
 from exframe.workflows.cases import Forecasting, collect, pooled, summary_of, with_levels
 from exframe.workflows.cutoffs import tuned_measures
-from exframe.workflows.forecast_file import by_time_and_station, check_destination, write_forecasts
+from exframe.workflows.forecast_file import by_time_and_station, described, joined, whole_times
+from exframe.workflows.forecast_report import LatestSamples, warnings_heard, write_report
+from exframe.workflows.forecast_writer import appending, check_destination
 from exframe.workflows.trained import reopen
 
 log = logging.getLogger(__name__)
+
+# Forecasts with more values than this go through a file, a piece at a time.
+_IN_MEMORY = 10_000_000
 
 
 def predict(
@@ -39,31 +50,37 @@ def predict(
     score: str = WARNING_SCORE,
     overrides: Mapping[str, Any] | None = None,
     allow: Collection[str] = (),
+    report: str | os.PathLike[str] | None = None,
 ) -> xr.Dataset:
     """Forecast for every issue time that the input files allow.
 
+    A very large result is read lazily from `out`, or from a temporary file that lasts until Python exits.
+
     Args:
         run: A run folder or a checkpoint. Several, trained on the same data, are averaged.
-        input: Files in the layout of the training data.
+        input: Files in the layout of the training data, or a DataFrame or Dataset.
         out: A `.nc` or `.csv` file to write.
         thresholds: Thresholds in the data's units, instead of those trained with.
         quantiles: Levels at which to give the quantiles too.
         score: The score whose cut-off, tuned on validation data, turns the probability into the warning.
         overrides: Values by dotted key, under `data` and `trainer`.
         allow: Installed but unregistered classes that the checkpoint may import.
+        report: An `.html` page to write for the forecaster on duty, of the latest issue time.
     """
     check_levels(quantiles, "--quantiles")
     files = find(input, "--input")
-    if out:
-        check_destination(Path(out), files)
-    first, *others = checkpoints = [Checkpoint.load(path, allow) for path in find(run, "RUN")]
-    if not all(runs.alike(first.model.description.to_dict(), best.model.description.to_dict()) for best in others):
+    for path, flag, suffixes in ((out, "--out", (".nc", ".csv")), (report, "--report", (".html", ".htm"))):
+        if path:
+            check_destination(Path(path), flag, suffixes, files)
+    first, *others = checkpoints = [Checkpoint.load(_operational(path), allow) for path in find(run, "RUN")]
+    if not all(alike(first.model.description.to_dict(), best.model.description.to_dict()) for best in others):
         raise ExframeError("These runs differ in their training data or its settings. Predict with each alone.")
     data, device, _ = reopen(first, overrides)
     models = [best.model.to(device) for best in checkpoints]
     forecasting = pooled(models) if others else models[0]
     tuned = {} if others else first.tuned
-    samples = data.read(files)
+    with warnings_heard() as notes:
+        samples = data.read(files)
     cutoffs = _cutoffs(tuned, score, samples)
     batch = {key: value.to(device) for key, value in next(samples.batches(1)).items()}
     with torch.no_grad():
@@ -71,15 +88,68 @@ def predict(
     head = type(first.model.head).__name__
     if quantiles and not whole_law:
         raise ExframeError(f"{head} gives no distribution, so no quantiles. Drop --quantiles, or use another head.")
-    measures = [summary_of(quantiles), *([] if thresholds else tuned_measures(tuned))]
+    measures = [] if thresholds else tuned_measures(tuned)
     if thresholds:
         forecasting, cutoffs = _other_thresholds(forecasting, samples, cutoffs, thresholds, None if whole_law else head)
-    cases = with_levels(collect(forecasting, data, samples, device, measures), quantiles)
-    forecasts = data.arrange(by_time_and_station(cases, cutoffs, score))
-    forecasts.attrs["source"] = f"exframe, {type(first.model.backbone).__name__} with {head}"
-    if out:
-        distributed.on_first(lambda: write_forecasts(forecasts, Path(out)))
+    source = f"exframe, {type(first.model.backbone).__name__} with {head}"
+
+    def arranged(cases: xr.Dataset, levels: Sequence[float], every_site: bool) -> xr.Dataset:
+        forecasts = by_time_and_station(with_levels(cases, levels), samples, cutoffs, score, every_site)
+        return described(data.arrange(forecasts), samples.description, source)
+
+    pieces = stream(forecasting, data, samples, device, [summary_of(quantiles), *measures])
+    values = len(samples) * batch["target"].numel() * (2 * cutoffs.shape[1] + len(quantiles) + 1)
+    if values > _IN_MEMORY and (samples.time[1:] >= samples.time[:-1]).all():
+        forecasts = _through_file((arranged(cases, quantiles, True) for cases in whole_times(pieces)), out)
+    else:
+        forecasts = arranged(joined(pieces), quantiles, False)
+        _write([forecasts], [Path(out)] if out else [])
+    if out and distributed.rank() == 0:
+        issued = np.datetime_as_string(forecasts["time"].values[[0, -1]], unit="m")
+        log.info("Wrote %s: %d issue time(s), %s to %s UTC", out, forecasts.sizes["time"], *issued)
+    if report:
+        cases = joined(stream(forecasting, data, LatestSamples(samples), device, [summary_of(FAN_LEVELS)]))
+        distributed.on_first(lambda: write_report(Path(report), arranged(cases, FAN_LEVELS, True), samples, notes))
     return forecasts
+
+
+def stream(*arguments: Any) -> list[xr.Dataset]:
+    return [collect(*arguments)]
+
+
+def _operational(run: Path) -> Path:
+    """The run itself, or the refit of a cross-validation."""
+    if not (run / "fold-1").is_dir():
+        return run
+    refits = sorted(run.glob("refit-*"))
+    if len(refits) != 1:
+        remedy = f"Name one of {some(refits)}." if refits else "Repeat its command with --refit."
+        raise ExframeError(f"{run} holds a cross-validation, with {len(refits) or 'no'} refitted models. {remedy}")
+    return refits[0]
+
+
+def _write(pieces: Iterable[xr.Dataset], paths: Sequence[Path]) -> None:
+    """Every rank goes through the pieces, and the first writes them."""
+    with ExitStack() as files:
+        writers = [files.enter_context(appending(path)) for path in paths if distributed.rank() == 0]
+
+        def add(piece: xr.Dataset) -> None:
+            for writer in writers:
+                writer(piece)
+
+        for piece in pieces:
+            distributed.on_first(partial(add, piece))
+        distributed.on_first(files.close)
+
+
+def _through_file(pieces: Iterable[xr.Dataset], out: str | os.PathLike[str] | None) -> xr.Dataset:
+    paths = [Path(out)] if out else []
+    if not out or Path(out).suffix.lower() != ".nc":
+        scratch = tempfile.mkdtemp(prefix="exframe-")
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+        paths.append(Path(scratch, "forecasts.nc"))
+    _write(pieces, paths)
+    return distributed.on_first(lambda: xr.open_dataset(paths[-1], decode_timedelta=False, cache=False))
 
 
 def _cutoffs(tuned: dict[str, Any], score: str, samples: Samples) -> np.ndarray:
@@ -111,7 +181,8 @@ def _other_thresholds(
     if not known.all():
         log.warning("The warning is left empty for %s: no cut-off was tuned there.", some(values[~known]))
     original, unknown = samples.thresholds, np.full(len(values), np.nan)
-    events = Events(values, unknown, values[None], unknown[None], unknown, trained.strict)
+    rate = np.where(known, trained.base_rate[position], np.nan)
+    events = Events(values, unknown, values[None], unknown[None], rate, trained.strict, below=trained.below)
     samples.description = dataclasses.replace(samples.description, events=events)
     samples.thresholds = torch.tensor(values, dtype=torch.float32).expand(len(original), -1)
 
