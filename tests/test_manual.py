@@ -42,7 +42,7 @@ def test_the_readmes_example_ends_with_warnings(monkeypatch):
 
 def test_the_documented_defaults_are_the_defaults():
     shown = parse(examples("configuration.md", "yaml")[0], "the page")
-    assert Experiment(shown).settings == Experiment({"data": shown["data"], "model.head": "MRiceHead"}).settings
+    assert Experiment(shown).settings == Experiment({"data": shown["data"]}).settings
 
 
 def test_the_python_example_trains_and_scores_the_demo(capsys):

@@ -45,7 +45,7 @@ MISTAKES = {
     FIT + "--data.inputs [wind,temprature]": "Did you mean 'temperature'",
     FIT + "--data.target temperature": "NormalHead",
     FIT + "--data.leads [0.25]": "leads",
-    FIT + "--data.thresholds {values:[500]}": "never reached.*Lower it",
+    FIT + "--data.thresholds {values:[-5]}": "Every training case",
     FIT + "--data.thresholds.tail [5]": "between 0 and 1",
     FIT + "--data.thresholds.tails [0.1]": "Did you mean 'tail'",
     FIT + "--data.split {train_end:1999-01-01,val_end:1999-02-01}": "train part empty.*within 2011",

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,45 +13,52 @@ import pandas as pd
 from exframe.data import quality, tables
 from exframe.data.datamodule import Samples
 from exframe.data.description import Description, Sites
-from exframe.data.store import Store, cached
+from exframe.data.drafts import Draft
+from exframe.data.fields import Grid, Options
+from exframe.data.pairing import Places, Sources
+from exframe.data.pairing.places import check_interpolation
+from exframe.data.pairing.sources import listed
+from exframe.data.store import Store, prepare
+from exframe.data.variable import Variable
 from exframe.errors import ExframeError, some
-from exframe.files import Source, find
+from exframe.files import find
+from exframe.settings import plain
 
 from ..ensembles.archive import Archive
 from ..ensembles.base import EnsembleDataModule
-from .arranging import MEMBERS, Grid, present, remarks, variable_columns
+from .request import ONE_SITE, Request
 
-_POSITION = ["lat", "lon", "altitude"]
-_ONE_SITE = "site"
-# The settings that the prepared arrays depend on.
+_SITE_FACTS = ("lat", "lon", "altitude", "height_difference")
+# The settings that the prepared arrays depend on, besides the request.
 _READ_WITH = (
-    *("table", "target", "members", "predictors", "leads", "observations", "stations", "columns", "reading"),
-    *("missing_values", "valid_range", "units"),
+    *("table", "target", "observations", "stations", "columns", "reading", "missing_values", "valid_range", "units"),
+    *("kinds", "accumulated", "periods", "replace", "where"),
 )
+
 log = logging.getLogger(__name__)
 
 
 class EnsembleTable(EnsembleDataModule):
-    """Ensemble forecasts at stations, from tables, NetCDF or Zarr.
+    """Ensemble forecasts at stations or on a grid, from tables, NetCDF, Zarr or GRIB, with observations at stations.
 
-    A row is a `time` of issue, with a `station` and a `lead` in hours if there are several. The members are columns,
-    or rows told apart by `member`, or a dimension. Dates may be irregular, and stations and members absent.
+    In a table, a row is a `time` of issue, with a `station` and a `lead` in hours if there are several. The members are
+    columns, or rows told apart by `member`. Dates may be irregular, and stations and members absent.
 
     Args:
-        table: A file, glob or list of files.
+        table: The forecasts: a file, folder, glob or list of files, or a DataFrame or Dataset.
         target: The column or variable with the observations.
         members: The forecasts of the target: column names or globs, or the one variable that has a member dimension.
         predictors: Other forecast variables. Each entry is a name or glob that stands for one column, or for one
             column for each member.
         leads: The leads to use, in hours. By default all.
         observations: Files with `station`, `time` and the target, if the table does not hold it. They are matched
-            to the forecasts by valid time.
+            to the forecasts by valid time, and set the period and the unit.
         stations: A table of station, lat, lon and altitude, if the table does not hold them.
         columns: New names for columns, as `{ours: theirs}`.
         reading: How the files are written, where that is ambiguous: encoding, decimal, day_first, timezone, ...
         missing_values: Codes for missing: a list, or lists by column name or glob.
         valid_range: `[low, high]` by column name or glob. Other values count as missing.
-        units: `UNIT` or `FROM -> TO`, by column name or glob. The members must end up in the target's unit.
+        units: `UNIT` or `FROM -> TO`, by column name or glob.
         transform: How the members are given to the network: none, sqrt, log, or auto (sqrt for rain).
         station_bias: Whether the network is told each station's mean error in training.
         resolution: The step in which the target is reported: auto, a number, or 0 for none.
@@ -60,6 +67,16 @@ class EnsembleTable(EnsembleDataModule):
         cache: The folder for the prepared arrays. By default `$EXFRAME_CACHE`, or else `~/.cache/exframe`.
         batch_size: Issue times in a batch, on each process. By default it suits the size of the data.
         num_workers: Processes that cut batches. The result does not depend on it.
+        interpolation: How a grid's values get to a station: nearest, bilinear, or the mean or max within `radius`.
+        radius: In km.
+        level: The level to read where a variable has several, such as 850 or surface.
+        kinds: What a variable is, where its file does not say: rain, speed, direction, temperature or other.
+        accumulated: The variables that are totals since the start of the run. An empty list says that none is.
+        periods: By variable, the hours that each value covers, where its file does not say.
+        replace: Codes into values in a table, as `{rain: {-1: 0}}`.
+        where: The rows of a table to keep, as `{report_type: [FM-15]}`.
+        window: The target over some hours that end at the lead, as `{hours: 24, of: sum}`; also max, min or mean.
+        weights: Case weights in the loss, as `{column: NAME}` or `{half_life: DAYS}`.
     """
 
     def __init__(
@@ -84,164 +101,176 @@ class EnsembleTable(EnsembleDataModule):
         cache: str | None = None,
         batch_size: int | None = None,
         num_workers: int = 0,
+        interpolation: str = "nearest",
+        radius: float = 0.0,
+        level: float | str | None = None,
+        kinds: dict[str, str] | None = None,
+        accumulated: list[str] | None = None,
+        periods: dict[str, float] | None = None,
+        replace: dict[str, dict[Any, Any]] | None = None,
+        where: dict[str, Any] | None = None,
+        window: dict[str, Any] | None = None,
+        weights: dict[str, Any] | None = None,
     ) -> None:
-        target = tables.normal_name(target)
-        super().__init__(target, transform, station_bias, resolution, thresholds, split, batch_size, num_workers)
+        name = tables.normal_name(target)
+        super().__init__(
+            name, transform, station_bias, resolution, thresholds, split, batch_size, num_workers, window, weights
+        )
         if not members:
             raise ExframeError("data.members is empty. Name the members' columns, as in ['fc_*'].")
+        check_interpolation(interpolation, radius)
         self.members = [members] if isinstance(members, str) else list(members)
         self.table, self.observations, self.stations, self.cache = table, observations, stations, cache
         self.predictors, self.leads, self.reading = list(predictors or ()), leads, reading
         self.columns = {tables.normal_name(ours): theirs for ours, theirs in (columns or {}).items()}
-        self._screening: dict[str, Any] = {"missing_values": missing_values, "valid_range": valid_range, "units": units}
+        self._table = {"reading": reading, "replace": replace, "where": where, "unique": True}
+        self._options = Options(
+            self.columns, level, kinds, accumulated, periods, units, missing_values, valid_range, target, quality.CODES
+        )
+        self._request = Request(
+            self.members, self.predictors, leads, level, interpolation, radius, self.window, self.weights.column
+        )
 
     def archive(self, part: str) -> Archive:
         return _archive(self._store, self._store.meta)
 
-    def target_units(self) -> str:
-        return self._store.meta["units"]
+    def target_variable(self) -> Variable:
+        return Variable.from_dict(self._store.meta["target"])
 
     def notes(self) -> list[str]:
         return self._store.meta["notes"]
 
+    def own_levels(self) -> np.ndarray | None:
+        if not self.thresholds.columns or self.stations is None:
+            return None
+        names = pd.DataFrame({"station": self._store.meta["stations"]})
+        columns = [tables.normal_name(name) for name in self.thresholds.columns]
+        sites = tables.read_sites(self.stations, names, columns=self.columns, reading=self.reading, keep=columns)
+        return sites.set_index("station").loc[names["station"], columns].to_numpy(np.float64)
+
     def describe(self) -> Description:
         description = super().describe()
-        return dataclasses.replace(description, state={**description.state, "altitude": self._store["altitude"].copy()})
+        state = {name: self._store[name].copy() for name in _SITE_FACTS[2:]} | {"read": self._store.meta["read"]}
+        return dataclasses.replace(description, state=description.state | state)
+
+    def add_sites(self, earlier: Description, own: Description, added: np.ndarray) -> dict[str, Any]:
+        unknown = np.full(len(earlier.sites), np.nan)
+        facts = {name: np.append(earlier.state.get(name, unknown), own.state[name][added]) for name in _SITE_FACTS[2:]}
+        return super().add_sites(earlier, own, added) | facts
 
     def read(self, files: list[Path]) -> Samples:
-        known = self.description.sites
-        frame = self._read(files, "--input", ["time", *self.predictors], known.names)
-        members = present(frame, self.members) or self.members
-        if absent := [name for name in self.members if name not in members]:
-            log.warning("The input lacks the member(s) %s. The forecast uses the others.", some(absent))
-        if "station" not in frame:
-            if len(known) > 1:
-                raise ExframeError(f"{files[0]} has no station column, but the model knows {len(known)}. Add one.")
-            frame["station"] = known.names[0]
-        if np.isnan(self.description.leads[0]) and "lead" in frame:
-            if frame["lead"].nunique() > 1:
-                raise ExframeError(f"{files[0]} has several leads, but the model was trained without. Keep just one.")
-            frame = frame.drop(columns="lead")
-        if "lead" not in frame and len(self.description.leads) == 1:
-            frame["lead"] = self.description.leads[0]
-        _, arrays, meta = self._arrange(frame, members, self._new_sites(frame), self.description.leads, training=False)
-        arrays["observed"] = np.full(np.delete(arrays["field_0"].shape, 2), np.nan)
-        archive = _archive(arrays, meta)
-        for note in remarks(archive.fields, archive.observed, self.target):
+        description = self.description
+        facts, known = description.state.get("read", {}), description.sites
+        table = self._table | {"learned": facts.get("learned"), "stations": list(known.names)}
+        # The members may bear the target's name.
+        options = self._options if self.observations is None else dataclasses.replace(self._options, observed=None)
+        with Sources(listed(files, "--input"), options, [*self.members, *self.predictors], table=table) as sources:
+            stations = Grid.of_stations(known.names, known.latitude, known.longitude)
+            extraction = self._request.for_forecasting(sources, facts, stations, description.leads)
+            tasks = extraction.tasks()
+            blocks = [extraction.block(*task) for task in tasks]
+        tallies = [extraction.tally(block, *task) for block, task in zip(blocks, tasks, strict=True)]
+        for note in extraction.remarks(tallies, self.target):
             log.warning(note)
-        return self.unobserved(archive)
+        arrays = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+        sites = self._new_sites(extraction.sites)
+        arrays |= {name: sites[name].to_numpy(np.float64) for name in _SITE_FACTS}
+        arrays["time"] = extraction.seconds.astype("datetime64[s]")
+        arrays["observed"] = np.full(np.delete(arrays["field_0"].shape, 2), np.nan)
+        labels = {"variables": extraction.names, "stations": list(sites.index), "leads": extraction.leads}
+        return self.unobserved(_archive(arrays, labels | {"step": extraction.step}))
 
     @functools.cached_property
     def _store(self) -> Store:
-        named = {"table": self.table, "observations": self.observations, "stations": self.stations}
-        sources = [path for setting, source in named.items() if source for path in find(source, setting)]
-        settings = {name: self.init_args.get(name) for name in _READ_WITH}
-        return cached("ensemble", {**settings, "revision": 1}, sources, self._build, self.cache)
+        trained = vars(self).get("description")
+        request = dataclasses.replace(self._request, as_given=trained is not None and "read" not in trained.state)
+        given = {name: self.init_args.get(name) for name in _READ_WITH}
+        named = {name: plain(getattr(self, name)) for name in ("table", "observations", "stations")}
+        files = {name: listed(source, name) for name, source in named.items() if source is not None}
+        sources = [str(path) for paths in files.values() for path in paths]
+        build = functools.partial(self._build, request, files)
+        return prepare("ensemble", given | dataclasses.asdict(request), sources, build, self.cache, owner=self)
 
-    def _build(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        wanted = ["time", *([] if self.observations else [self.target]), *self.members, *self.predictors]
-        frame = self._read(self.table, "table", wanted)
-        sites = tables.read_sites(self.stations, frame, columns=self.columns, reading=self.reading)
-        reports, notes = self._reports(frame, sites) if self.observations else (None, [])
-        if "station" not in frame:
-            frame["station"] = _ONE_SITE
-        if "lead" not in frame and not self.leads:
-            frame["lead"] = np.nan
-        leads = sorted(set(self.leads or ())) or np.unique(frame["lead"].dropna()).tolist() or [np.nan]
-        grid, arrays, meta = self._arrange(frame, self.members, sites, leads, training=True)
-        arrays["observed"] = grid.observed(self.target) if reports is None else grid.looked_up(reports, self.target)
-        archive = _archive(arrays, meta)
-        if not np.isfinite(archive.observed).any():
+    def _build(self, request: Request, files: dict[str, list[Any]], draft: Draft) -> dict[str, Any]:
+        wanted, beside = [*self.members, *self.predictors], list(filter(None, [request.weights]))
+        options: dict[str, Any] = {"stations": files.get("stations"), "table": self._table, "beside": beside}
+        with Sources(files["table"], self._options, wanted, files.get("observations", ()), **options) as sources:
+            extraction, facts, notes = request.for_training(sources)
+            sites, names = extraction.sites, extraction.sites.labels()
+            altitude = np.full(len(sites), np.nan) if sites.altitude is None else sites.altitude
+            heights = altitude - _ground(sources, sites)
+            for name, values in zip(_SITE_FACTS, (sites.y, sites.x, altitude, heights), strict=True):
+                draft.put(name, values if sites.on_sphere or name in _SITE_FACTS[2:] else values * np.nan)
+            draft.put("time", extraction.seconds.astype("datetime64[s]"))
+            for name, shape in extraction.shapes().items():
+                draft.allocate(name, shape, np.float32 if name.startswith("field") else np.float64)
+            # No file may be open when the workers are forked.
+            sources.catalogue.close()
+            tallies = draft.run("Extracting the forecasts", extraction.store, extraction.tasks())
+        found = extraction.remarks(tallies, self.target)
+        if not any(tally["both"] for tally in tallies):
             raise ExframeError(
                 f"No forecast has an observation of '{self.target}'. Check that the stations are spelt alike, and "
                 "that the observations' times are the forecasts' time plus lead."
             )
-        for note in (found := remarks(archive.fields, archive.observed, self.target)):
+        if len(sites) > 1 and len(lost := np.flatnonzero(np.isnan(sites.y))):
+            found.append(f"Station(s) {some(sites.labels(lost))} have no position, and so no neighbours. See stations.")
+        for note in found:
             log.warning(note)
-        meta["notes"] += [*sites.attrs["notes"], *notes, *found]
-        meta["units"] = (grid.frame if reports is None else reports).attrs["units"].get(self.target, "")
-        return arrays, meta
+        if np.isfinite(heights).any():
+            found.append(
+                f"The stations lie {np.nanmin(heights):.0f} to {np.nanmax(heights):.0f} m above the model's ground."
+            )
+        variable = dataclasses.replace(extraction.pairings["observed"].variable, name=self.target)
+        return {
+            "variables": extraction.names,
+            "stations": [ONE_SITE] if sites.names is None and len(sites) == 1 else names,
+            "leads": extraction.leads,
+            "step": extraction.step,
+            "target": dataclasses.asdict(variable),
+            "read": facts,
+            "notes": [*notes, *found],
+        }
 
-    def _read(self, source: Source, setting: str, require: list[str], stations: Sequence[str] = ()) -> pd.DataFrame:
-        options: dict[str, Any] = {"columns": self.columns, "reading": self.reading, "unique": True}
-        return tables.read_table(source, setting, require=require, keep=self.members, stations=stations, **options)
-
-    def _reports(self, frame: pd.DataFrame, sites: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-        """The table of observations, screened."""
-        reports = tables.read_table(
-            self.observations or (),
-            columns={ours: theirs for ours, theirs in self.columns.items() if ours not in ("lead", "member")},
-            require=["time", self.target, *(["station"] if len(sites) > 1 else [])],
-            reading=self.reading,
-            keep=(),
-            unique=True,
-            stations=list(sites["station"]),
+    def _new_sites(self, grid: Grid) -> pd.DataFrame:
+        """Facts for `read`: those of training, else the input's own, else those of the table of stations."""
+        known, state = self.description.sites, self.description.state
+        trained = {"lat": known.latitude, "lon": known.longitude} | {
+            key: state.get(key, np.nan) for key in _SITE_FACTS[2:]
+        }
+        given = {"lat": grid.y, "lon": grid.x, "altitude": np.nan if grid.altitude is None else grid.altitude}
+        sites = (
+            pd.DataFrame(trained, list(known.names)).reindex(grid.labels()).fillna(pd.DataFrame(given, grid.labels()))
         )
-        if "station" not in reports or ("station" not in frame and reports["station"].nunique() == 1):
-            reports["station"] = sites["station"].iloc[0]
-        if "lead" in reports or "member" in reports:
-            raise ExframeError("observations has a lead or member column. Give one row for each station and time.")
-        # A setting may name a column of either table.
-        frame.attrs["columns"] = [*frame.attrs["columns"], *reports.attrs["columns"]]
-        return quality.screen(reports, [self.target], **self._screening, strict=False)
-
-    def _arrange(
-        self, frame: pd.DataFrame, members: list[str], sites: pd.DataFrame, leads: Sequence[float], training: bool
-    ) -> tuple[Grid, dict[str, np.ndarray], dict[str, Any]]:
-        """Screen the forecasts at these leads and put them into arrays."""
-        groups = variable_columns(frame, members, self.predictors, self.target, bool(self.observations))
-        screened = [column for columns in groups.values() for column in columns]
-        screened += [self.target] if training and not self.observations else []
-        frame, notes = quality.screen(_at_leads(frame, leads, training), screened, **self._screening, strict=training)
-        grid = Grid(frame, list(sites["station"]), leads)
-        arrays = {f"field_{index}": grid.field(columns) for index, columns in enumerate(groups.values())}
-        if not np.isfinite(arrays["field_0"]).any():
-            raise ExframeError(f"The members ({some(groups[MEMBERS])}) have no values. Check members and the files.")
-        arrays |= {name: sites[name].to_numpy(np.float64) for name in _POSITION} | {"time": grid.time}
-        notes.insert(0, f"{arrays['field_0'].shape[2]} member(s), from {some(groups[MEMBERS], 60)}.")
-        if len(sites) > 1 and len(lost := sites["station"][sites["lat"].isna() | sites["lon"].isna()]):
-            notes.append(f"Station(s) {some(lost)} have no position, and so no neighbours. See the stations setting.")
-            log.warning(notes[-1])
-        labels = {"variables": list(groups), "stations": list(sites["station"]), "leads": list(map(float, leads))}
-        return grid, arrays, {**labels, "notes": notes}
-
-    def _new_sites(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Positions for `read`: those of training, else the input's own, else those of the table of stations."""
-        known = self.description.sites
-        trained = {"lat": known.latitude, "lon": known.longitude, "altitude": self.description.state["altitude"]}
-        own = tables.read_sites(None, frame).set_index("station")
-        sites = pd.DataFrame(trained, list(known.names)).reindex(own.index).fillna(own)
-        lacking = frame["station"].isin(sites.index[sites["lat"].isna()].difference(known.names))
-        if lacking.any() and self.stations and Path(self.stations).expanduser().exists():
-            listed = tables.read_sites(self.stations, frame[lacking], columns=self.columns, reading=self.reading)
-            sites = sites.fillna(listed.set_index("station"))
-        return sites.reset_index()
+        lacking = pd.DataFrame({"station": sites.index[sites["lat"].isna()].difference(known.names)})
+        if len(lacking) and self.stations is not None:
+            try:
+                file = find(self.stations, "stations")
+            except ExframeError:
+                return sites
+            sites = sites.fillna(
+                tables.read_sites(file, lacking, columns=self.columns, reading=self.reading).set_index("station")
+            )
+        return sites
 
 
-def _at_leads(frame: pd.DataFrame, leads: Sequence[float], all_needed: bool) -> pd.DataFrame:
-    """The rows at these leads."""
-    if "lead" not in frame:
-        raise ExframeError(f"{some(frame.attrs['files'], 2)} has no lead. Name it with columns: {{lead: NAME}}.")
-    kept, found = frame["lead"].isin(leads), np.unique(frame["lead"])
-    absent = [f"{lead:g}" for lead in leads if lead not in found and not np.isnan(lead)]
-    if not kept.any() or (absent and all_needed):
-        raise ExframeError(f"The data lacks the lead(s) {some(absent)} h. It has {some(found, 10)}; see data.leads.")
-    if absent:
-        log.warning("The input lacks the lead(s) %s h. They stay empty, and the others may suffer.", some(absent))
-    if not all_needed and not kept.all():
-        log.warning("The model was not trained for the lead(s) %s h.", some(np.unique(frame["lead"][~kept])))
-    if unknown := (frame["lead"].isna() & ~kept).sum():
-        log.warning("Dropped %d row(s) without a lead.", unknown)
-    return frame if kept.all() else frame[kept].reset_index(drop=True)
+def _ground(sources: Sources, sites: Grid) -> np.ndarray | float:
+    """The height of the model's ground at the sites, if its files have it."""
+    if sites.altitude is None or (found := sources.catalogue.ground()) is None:
+        return np.nan
+    field, factor = found
+    return field.read(np.zeros(1, dtype=np.intp), Places(sites).cells).values[0, 0] * factor
 
 
-def _archive(arrays: Any, meta: dict[str, Any]) -> Archive:
-    latitude, longitude, altitude = (np.array(arrays[name]) for name in _POSITION)
+def _archive(arrays: Mapping[str, np.ndarray], meta: dict[str, Any]) -> Archive:
+    latitude, longitude, altitude, height = (np.array(arrays[name]) for name in _SITE_FACTS)
     return Archive(
         time=np.array(arrays["time"]),
         leads=tuple(meta["leads"]),
         sites=Sites(tuple(meta["stations"]), latitude, longitude),
         fields={name: arrays[f"field_{index}"] for index, name in enumerate(meta["variables"])},
         observed=arrays["observed"],
-        statics={"altitude": altitude},
+        statics={"altitude": altitude, "height_difference": height},
+        loss_weight=arrays.get("loss_weight"),
+        step=meta["step"],
     )

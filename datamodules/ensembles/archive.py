@@ -13,7 +13,8 @@ class Archive:
 
     `fields` holds (T, S, M, L) for each forecast variable, starting with the target's own ensemble. A variable that
     is the same for all members has M = 1. `observed` is (T, S, L). `leads` are hours, or the single lead NaN.
-    `statics` holds (S,) for each fact about the stations besides their position.
+    `statics` holds (S,) for each fact about the stations besides their position. `loss_weight` is laid out like
+    `observed`. If the target is a window, `step` is the time in seconds between the values that make it.
     """
 
     time: np.ndarray
@@ -22,6 +23,8 @@ class Archive:
     fields: dict[str, np.ndarray]
     observed: np.ndarray
     statics: dict[str, np.ndarray] = field(default_factory=dict)
+    loss_weight: np.ndarray | None = None
+    step: int = 0
 
     @property
     def members(self) -> np.ndarray:
@@ -34,6 +37,6 @@ class Archive:
         return self.time.astype("datetime64[s]")[:, None] + seconds
 
     def targets(self, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """The observations of some rows, with NaN where `wanted` (rows, L) is false or there is no forecast."""
-        usable = wanted[:, None] & np.isfinite(self.members[rows]).any(axis=2)
+        """The observations of some rows, with NaN where `wanted` (rows, S, L) is false or there is no forecast."""
+        usable = wanted & np.isfinite(self.members[rows]).any(axis=2)
         return np.where(usable, self.observed[rows], np.nan)

@@ -12,6 +12,9 @@ from exframe.data.description import Description, Target
 from exframe.data.rain import usual_space
 from exframe.data.resolution import resolve
 from exframe.data.split import PARTS, Partition
+from exframe.data.units import same_unit
+from exframe.data.variable import Variable
+from exframe.data.window import Window
 from exframe.errors import ExframeError
 from exframe.model.spaces import SPACES, choice
 
@@ -22,21 +25,25 @@ _RANGE_ROWS = 200
 
 
 class EnsembleSamples(Samples):
-    """Some `rows` of an archive, with the targets of the leads that are `wanted` (rows, L).
+    """Some `rows` of an archive, with the targets that are `wanted`: of the leads (rows, L), at the `served` sites.
 
     Besides the usual keys, a batch has `position` (B, S, 2), the stations' latitudes and longitudes.
     """
 
-    def __init__(self, description: Description, archive: Archive, rows: np.ndarray, wanted: np.ndarray) -> None:
+    def __init__(
+        self, description: Description, archive: Archive, rows: np.ndarray, wanted: np.ndarray, served: np.ndarray
+    ) -> None:
         super().__init__(description, archive.time[rows], archive.sites)
-        self.archive, self.rows, self.wanted = archive, rows, wanted
+        self.archive, self.rows, self.wanted, self.served = archive, rows, wanted, served
         self.features = Features(**description.state["features"])
 
     def cut(self, index: np.ndarray) -> Batch:
         rows, sites = self.rows[index], self.archive.sites
         arrays = self.features.cut(self.archive, rows, self.trained_as)
         arrays["raw_members"] = self.archive.members[rows].swapaxes(2, 3)
-        arrays["target"] = self.archive.targets(rows, self.wanted[index])
+        arrays["target"] = self.archive.targets(rows, self.wanted[index, None] & self.served[:, None])
+        if self.archive.loss_weight is not None:
+            arrays["loss_weight"] = self.archive.loss_weight[rows]
         arrays["position"] = np.tile(np.column_stack([sites.latitude, sites.longitude]), (len(rows), 1, 1))
         batch = {name: torch.from_numpy(np.ascontiguousarray(values, np.float32)) for name, values in arrays.items()}
         batch["issued"] = batch["raw_members"].isfinite().any(-1)
@@ -46,7 +53,10 @@ class EnsembleSamples(Samples):
 class EnsembleDataModule(DataModule):
     """Splits, scales and serves an `Archive`. A case belongs to the part of the day that it is valid on."""
 
-    fitted_settings = (*DataModule.fitted_settings, "transform", "station_bias", "predictors", "lead", "variables")
+    fitted_settings = (
+        *DataModule.fitted_settings,
+        *("transform", "station_bias", "predictors", "lead", "variables", "interpolation", "radius", "level"),
+    )
 
     def __init__(
         self,
@@ -58,19 +68,30 @@ class EnsembleDataModule(DataModule):
         split: dict[str, Any] | None,
         batch_size: int | None,
         num_workers: int,
+        window: dict[str, Any] | None = None,
+        weights: dict[str, Any] | None = None,
     ) -> None:
-        super().__init__(thresholds, split, 1 if batch_size is None else batch_size, num_workers)
+        super().__init__(thresholds, split, 1 if batch_size is None else batch_size, num_workers, weights)
         choice("transform", transform, ("auto", *SPACES))
         self.target, self.transform, self.station_bias, self.resolution = target, transform, station_bias, resolution
+        self.window = Window.parse(window)
         self._batch_size = batch_size
 
     @abstractmethod
     def archive(self, part: str) -> Archive:
         """The archive that holds this part."""
 
-    @abstractmethod
     def target_units(self) -> str:
         """The units of the target, or empty if they are not known."""
+        return ""
+
+    def target_variable(self) -> Variable:
+        """What the observations are."""
+        return Variable.decide(self.target, self.target_units())
+
+    def own_levels(self) -> np.ndarray | None:
+        """Each station's values (station, column) of `thresholds.columns`, if it has any."""
+        return None
 
     @property
     def batch_size(self) -> int:
@@ -83,12 +104,14 @@ class EnsembleDataModule(DataModule):
 
     def describe(self) -> Description:
         archive = self.archive("train")
-        partition = self.split.fit(archive.valid_time())
-        rows, _, targets = _cases(archive, partition, "train")
+        partition = self.split.fit(archive.valid_time(), archive.sites.names)
+        rows, _, targets = self._cases(archive, partition, "train")
         values = targets[np.isfinite(targets)]
         if not len(values):
             raise ExframeError(f"No training case has both members and a value of '{self.target}'. Check split.")
-        target = Target.of(values, self.target, self.target_units(), *resolve(self.resolution, values))
+        variable, resolution = self._variable(archive), self.resolution
+        resolution = self.window.resolution(resolution, archive.step) if self.window else resolution
+        target = Target.of(values, variable.name, variable.unit, *resolve(resolution, values), variable=variable)
         transform = usual_space(target) if self.transform == "auto" else self.transform
         if transform != "none" and target.negatives:
             raise ExframeError(f"data.transform is {transform}, but '{self.target}' has negative values. Use none.")
@@ -99,7 +122,7 @@ class EnsembleDataModule(DataModule):
             target=target,
             leads=archive.leads,
             sites=archive.sites,
-            events=self.thresholds.fit(_by_station(archive, rows, targets)),
+            events=self.thresholds.fit(*_by_station(archive, rows, targets), levels=self.own_levels()),
             partition=partition,
             state={
                 "features": features.to_dict(),
@@ -112,15 +135,30 @@ class EnsembleDataModule(DataModule):
     def select(self, part: str) -> Samples:
         archive = self.archive(part)
         self._check(archive)
-        rows, wanted, _ = _cases(archive, self.description.partition, part if part in PARTS else "test")
-        return EnsembleSamples(self.description, archive, rows, wanted)
+        trained, found = self.description.target.variable, self._variable(archive)
+        if (trained.unit and found.unit and not same_unit(trained.unit, found.unit)) or (
+            trained.hours and found.hours and trained.hours != found.hours
+        ):
+            raise ExframeError(f"The model was trained on {trained} But the data has {found} See units and periods.")
+        part, partition = part if part in PARTS else "test", self.description.partition
+        rows, wanted, _ = self._cases(archive, partition, part)
+        return EnsembleSamples(self.description, archive, rows, wanted, partition.serves(part, archive.sites.names))
+
+    def add_sites(self, earlier: Description, own: Description, added: np.ndarray) -> dict[str, Any]:
+        old, new = earlier.state["features"], own.state["features"]
+        bias = new["bias"][added] * new["scale"][0] / old["scale"][0] * (old["transform"] == new["transform"])
+        return earlier.state | {"features": old | {"bias": np.concatenate([old["bias"], bias])}}
 
     def unobserved(self, archive: Archive) -> Samples:
         """All of a new archive, to be forecast."""
         self._check(archive)
         quality.warn_outside(archive.fields, self.description.state["ranges"])
         rows = np.arange(len(archive.time))
-        return EnsembleSamples(self.description, archive, rows, np.ones((len(rows), len(archive.leads)), dtype=bool))
+        wanted, served = np.ones((len(rows), len(archive.leads)), dtype=bool), np.ones(len(archive.sites), dtype=bool)
+        return EnsembleSamples(self.description, archive, rows, wanted, served)
+
+    def _variable(self, archive: Archive) -> Variable:
+        return self.window.variable(self.target_variable(), archive.step) if self.window else self.target_variable()
 
     def _check(self, archive: Archive) -> None:
         """A checkpoint may meet other data than it was trained on."""
@@ -131,23 +169,25 @@ class EnsembleDataModule(DataModule):
                 f"{list(archive.fields)} at {list(archive.leads)}. Restore those settings, or train again."
             )
 
+    def _cases(self, archive: Archive, partition: Partition, part: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows with a target in this part, which of their leads are in it, and their targets."""
+        days, valid, served = partition.seen_by(part), archive.valid_time(), partition.serves(part, archive.sites.names)
+        wanted = (self.window.parts(days, valid, archive.step) if self.window else days.of(valid)) == PARTS.index(part)
+        rows = np.flatnonzero(wanted.any(axis=1))
+        targets = np.empty((len(rows), *archive.observed.shape[1:]))
+        for block in blocks(archive.members, len(rows)):
+            targets[block] = archive.targets(rows[block], wanted[rows[block], None] & served[:, None])
+        usable = np.isfinite(targets).any(axis=(1, 2))
+        return rows[usable], wanted[rows[usable]], targets[usable]
 
-def _cases(archive: Archive, partition: Partition, part: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows with a target in this part, which of their leads are in it, and their targets."""
-    wanted = partition.of(archive.valid_time()) == PARTS.index(part)
-    rows = np.flatnonzero(wanted.any(axis=1))
-    targets = np.empty((len(rows), *archive.observed.shape[1:]))
-    for block in blocks(archive.members, len(rows)):
-        targets[block] = archive.targets(rows[block], wanted[rows[block]])
-    usable = np.isfinite(targets).any(axis=(1, 2))
-    return rows[usable], wanted[rows[usable]], targets[usable]
 
-
-def _by_station(archive: Archive, rows: np.ndarray, targets: np.ndarray) -> list[np.ndarray]:
-    """Each station's observations, once each however many leads forecast them."""
+def _by_station(archive: Archive, rows: np.ndarray, targets: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each station's observations and their times, once each however many leads forecast them."""
     valid = archive.valid_time()[rows].ravel()
-    series = []
+    series, times = [], []
     for values in targets.swapaxes(0, 1).reshape(len(archive.sites), -1):
         known = np.isfinite(values)
-        series.append(values[known][np.unique(valid[known], return_index=True)[1]])
-    return series
+        distinct, first = np.unique(valid[known], return_index=True)
+        series.append(values[known][first])
+        times.append(distinct)
+    return series, times

@@ -58,7 +58,8 @@ class Variable:
     """A quantity's `kind` (one of `KINDS`), its unit, its bounds and its period.
 
     `lower` and `upper` are None where it has no bound. `period` is one of `PERIODS`, empty if nothing tells, and
-    `hours` the span of a sum, mean, maximum or minimum, which ends at the value's time. `evidence` says why.
+    `hours` the span of a sum, mean, maximum or minimum, which ends at the value's time. A total with `hours` starts
+    again after so many. `evidence` says why.
     """
 
     name: str
@@ -132,6 +133,8 @@ class Variable:
     def __str__(self) -> str:
         """The one line that `inspect` and `verify` print."""
         period = PERIODS[self.period] + (f" over {self.hours:g} h" if self.hours and self.period else "")
+        if self.period == "total" and self.hours:
+            period = f"a total that starts again every {self.hours:g} h"
         bounds = f"{self.lower:g} to {self.upper:g}" if self.lower is not None and self.upper is not None else ""
         facts = ", ".join(filter(None, [self.kind, f"in {self.unit}" if self.unit else "no unit", bounds, period]))
         return f"{self.name}: {facts} (from {'; '.join(self.evidence) or 'no evidence of its kind'})."

@@ -222,7 +222,7 @@ class Catalogue(AbstractContextManager["Catalogue"]):
         if part.grid in self._meshes:
             return replace(part, grid=self._meshes[part.grid])
         positions = []
-        for pattern in (r"[ctn]lat|0\.191\.1", r"[cte]lon|0\.191\.2"):
+        for pattern in (r"[ctn]?lat|0\.191\.1", r"[cte]?lon|0\.191\.2"):
             entries = [entry for name in self.names() if re.fullmatch(pattern, name) for entry in self.entries(name)]
             fitting = [item for entry in entries for item in entry.parts() if item.grid == part.grid]
             if not fitting:

@@ -2,8 +2,9 @@
 
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -90,6 +91,13 @@ class Field:
             decided = Variable.decide(self.name, unit, kinds={self.name: kind})
             self.variable, self.moments["span"] = replace(decided, evidence=(f"the kind of {other.name}",)), self._given
             self.variable, self.stated, self.moments["span"] = decide_period(self)
+
+    def as_trained(self, stored: Mapping[str, Any]) -> None:
+        """Be what a model's variable was, but for what the files state: one run shows too little to decide by."""
+        trained = Variable.from_dict(stored)
+        plain = Variable.decide(self.name, self.variable.unit, kinds={self.name: trained.kind})
+        self.variable, self.moments["span"] = replace(plain, evidence=("training",)), self._given
+        self.variable, self.stated, self.moments["span"] = decide_period(self, trained)
 
     def part_of(self, moment: int) -> Part:
         """The first part that has this moment."""

@@ -27,8 +27,11 @@ _ENOUGH = 10
 _SITES, _RUNS, _STEPS, _VALUES = 20_000, 12, 75, 20_000_000
 
 
-def decide_period(field: "Field") -> tuple[Variable, bool, np.ndarray]:
-    """The variable with its period, whether the moments' spans are stated or only supposed, and the spans."""
+def decide_period(field: "Field", trained: Variable | None = None) -> tuple[Variable, bool, np.ndarray]:
+    """The variable with its period, whether the moments' spans are stated or only supposed, and the spans.
+
+    What was decided in training, if this is a model's input, takes the place of the name and the values.
+    """
     variable, moments, first = field.variable, field.moments, field.parts[0]
     if len(periods := {part.period.replace("accumulated", "sum") for part in field.parts} - {"", "instant"}) > 1:
         raise ExframeError(f"{field} is {' in some files and '.join(sorted(periods))} in others. Give one kind.")
@@ -54,13 +57,17 @@ def decide_period(field: "Field") -> tuple[Variable, bool, np.ndarray]:
             return variable.over("total", None, evidence), True, spans
         lengths = np.unique(spans[spans > 0])
         return variable.over(period, float(lengths[0] / HOUR) if len(lengths) == 1 else None, evidence), True, spans
-    if period == "sum" and total is None and not field.probability:
+    if trained and trained.period == "total" and total is None:
+        return variable.over("total", trained.hours, "training"), True, _since_start(moments, trained.hours)
+    if period == "sum" and total is None and not field.probability and not trained:
         named = bool(re.search(_TOTALS, words(field.name))) or bool(re.search(_TOTALS, words(first.description)))
         if found := _running(field, evidence if marked else "its name" * named, marked):
             return found
     if variable.hours and field.observed:
         return variable, True, np.full(len(moments), variable.hours * HOUR)
     steps = _steps(field)
+    if trained and trained.hours and not np.isclose(steps, trained.hours * HOUR).any():
+        steps = np.full(len(moments), trained.hours * HOUR)
     why = "the setting accumulated" if total is False else evidence
     variable = variable.over(period, None, why)
     if period and np.isfinite(steps).any():
@@ -68,7 +75,10 @@ def decide_period(field: "Field") -> tuple[Variable, bool, np.ndarray]:
     return variable, False, steps
 
 
-def _since_start(moments: pd.DataFrame) -> np.ndarray:
+def _since_start(moments: pd.DataFrame, bucket: float | None = None) -> np.ndarray:
+    """The spans of totals, which may start again every `bucket` hours of the run, or of the day."""
+    if bucket:
+        return np.where(moments["lead"] == 0, 0, (moments["lead"].fillna(moments["clock"]) - 1) % (bucket * HOUR) + 1)
     return moments["lead"].fillna(moments["clock"] - moments["clock"].min() + _LONG_AGO).to_numpy()
 
 
@@ -114,8 +124,8 @@ def _running(field: "Field", why: str, marked: bool) -> tuple[Variable, bool, np
     bucket = math.gcd(*resets, 0 if led else _DAY)
     steady = [start for start, falling in telling.items() if not falling]
     if why and resets and len(steady) >= (1 if led else 6) and bucket and all(start % bucket for start in steady):
-        spans = np.where(moments["lead"] == 0, 0, (phase - 1) % bucket + 1)
-        return variable.over("sum", None, why).because(f"values that reset every {bucket / HOUR:g} h"), True, spans
+        total = variable.over("total", bucket / HOUR, why).because("values that fall at those times alone")
+        return total, True, _since_start(moments, total.hours)
     return None
 
 

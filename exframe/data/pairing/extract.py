@@ -89,6 +89,12 @@ class Extract:
         """Whether any value is made of several."""
         return self.terms.rows.shape[1] > 1
 
+    @property
+    def width(self) -> int:
+        """How many cells are read of each field."""
+        cells = self.places.cells(self.field.grids[0]) if self.places else None
+        return len(self.field.grid if cells is None else cells)
+
     def grid(self, moment: int) -> Grid:
         """The grid that a moment's values come from."""
         return self.field.part_of(self.terms.rows[moment, 0]).grid
@@ -98,7 +104,7 @@ class Extract:
         time = self.moments["issue"].fillna(self.moments["valid"]).fillna(self.moments["run"]).to_numpy()
         order = np.argsort(time, kind="stable")
         starts = np.flatnonzero(np.diff(time[order], prepend=-np.inf))
-        most = max(1, values // (self._width() * len(self.field.members)))
+        most = max(1, values // (self.width * len(self.field.members)))
         cuts = starts[np.flatnonzero(np.diff(starts // most)) + 1]
         yield from np.split(order, cuts) if len(order) else ()
 
@@ -118,17 +124,13 @@ class Extract:
             return None
         return convertible(self.source, self.unit, self.length, self.field.variable.kind, str(self.field))
 
-    def _width(self) -> int:
-        cells = self.places.cells(self.field.grids[0]) if self.places else None
-        return len(self.field.grid if cells is None else cells)
-
     def _read(self, moments: np.ndarray) -> np.ndarray:
         rows, weights = self.terms.rows[moments], self.terms.weights[moments]
         cells = self.places.cells if self.places else None
         needed, at = np.unique(rows, return_inverse=True)
         if np.array_equal(needed, rows.ravel()) and rows.shape[1] == 1:
             values, error = self.field.read(needed, cells)
-        elif len(needed) * len(self.field.members) * self._width() <= _VALUES_AT_ONCE or rows.shape[1] == 1:
+        elif len(needed) * len(self.field.members) * self.width <= _VALUES_AT_ONCE or rows.shape[1] == 1:
             found = self.field.read(needed, cells)
             values, error = self._combine(
                 ((found[0][term], found[1][term]) for term in at.reshape(rows.shape).T), weights

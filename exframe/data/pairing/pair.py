@@ -4,12 +4,11 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from exframe.data.fields import Field
 from exframe.data.fields.part import HOUR, spell_time
 from exframe.data.pairing.extract import Extract
-from exframe.data.pairing.pairs import Pairing
+from exframe.data.pairing.pairs import Pairing, matched
 from exframe.data.pairing.periods import Ends, method_of, usual_length
 from exframe.data.pairing.places import Places
 from exframe.data.pairing.units import in_one_unit
@@ -27,10 +26,11 @@ def pair(
     *,
     hours: float | None = None,
     ends: Ends | None = None,
+    as_given: bool = False,
 ) -> Pairing:
     """The two over one period and in one unit: the observation's, or `hours`. `ends` chooses among the forecasts.
 
-    Without `places`, as `meet` gives them, each stays on its own grid.
+    Without `places`, as `meet` gives them, each stays on its own grid. With `as_given`, only times are matched.
     """
     if len(observed.members) > 1:
         raise ExframeError(f"{observed} has {len(observed.members)} members, so it is no observation. Name another.")
@@ -38,10 +38,10 @@ def pair(
     if not forecast.probability:
         forecast.like(observed)
         observed.like(forecast)
-    method = _method(forecast, observed, hours)
+    method = "" if as_given else _method(forecast, observed, hours)
     # Totals that were observed for each run are what is forecast.
     totals = {forecast.variable.period, observed.variable.period} == {"total"}
-    by_step = bool(hours) or not totals or not _same_moments(forecast, observed)
+    by_step = not as_given and (bool(hours) or not totals or not _same_moments(forecast, observed))
     for length in _lengths(forecast, observed, method, hours) if by_step else [None]:
         ours = Extract.of(forecast, length, method=method, places=here, ends=ends, by_step=by_step)
         if len(ours.moments):
@@ -51,7 +51,7 @@ def pair(
     valid = ours.moments["valid"].dropna()
     needed = (lambda moments: moments["valid"].isna() | moments["valid"].isin(valid)) if len(valid) else None
     theirs = Extract.of(observed, length, method=method, places=there, ends=needed, by_step=by_step)
-    match = _match(ours, theirs)
+    match = matched(ours, theirs)
     if not (match >= 0).any():
         raise _unmatched(ours, observed, length)
     notes = [f"Forecast {forecast.variable}", f"Observed {observed.variable}"][forecast.probability :]
@@ -67,7 +67,7 @@ def pair(
         where = f", at the lead(s) {leads} h" * bool(leads)
         notes.append(f"{len(lacking):,} period(s) of {(length or 0) / HOUR:g} h lack a forecast field{where}.")
     pairing = Pairing(ours, theirs, match, notes)
-    if not forecast.probability:
+    if not forecast.probability and not as_given:
         pairing = in_one_unit(pairing)
         _doubt_steps(pairing, method)
     return _without_odd_sites(pairing) if there and length and not observed.stated else pairing
@@ -141,30 +141,6 @@ def _impossible(forecast: Field, observed: Field, hours: float | None) -> Exfram
         f"whose runs have {forecast.moments.groupby('run').size().max()} field(s). Give all the leads; or, if either "
         f"period is wrong, correct it as in {observed.options.say('periods', f'{ours:g}', observed.name)}."
     )
-
-
-def _match(ours: Extract, theirs: Extract) -> np.ndarray:
-    """An observation of the same run and lead, or else one of the same valid time."""
-    left, right = (
-        side.moments.assign(file=[side.field.part_of(row).title for row in side.terms.rows[:, 0]])
-        if side.moments["valid"].isna().any()
-        else side.moments.assign(file="")
-        for side in (ours, theirs)
-    )
-    if right.empty:
-        return np.full(len(left), -1)
-    dated = [bool(side["valid"].notna().all()) for side in (left, right)]
-    if not all(dated) and not set(left["file"]) & set(right["file"]):
-        if any(side["valid"].nunique() > 1 or side["file"].nunique() > 1 for side in (left, right)):
-            undated = (ours, theirs)[dated[0]].field
-            remedy = undated.options.say("columns", "NAME", "time")
-            raise ExframeError(f"{undated.title} has no times to join by. Name their column with {remedy}.")
-        left, right = (side.assign(file="", clock=0.0) for side in (left, right))
-    match = pd.Series(np.nan, left.index)
-    attempts = [["file", "issue", "clock", "case"], ["file", "clock", "case"], ["file", "clock"]]
-    for keys in attempts[: 3 if right["case"].nunique() == 1 else 2]:
-        match = match.fillna(left[keys].merge(right[keys].drop_duplicates().reset_index(), how="left")["index"])
-    return match.fillna(-1).to_numpy(np.intp)
 
 
 def _unmatched(ours: Extract, observed: Field, length: float | None) -> ExframeError:

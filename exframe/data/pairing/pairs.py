@@ -3,10 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from exframe.data.fields import Grid
+from exframe.data.fields import Field, Grid
 from exframe.data.pairing.extract import Extract
+from exframe.data.pairing.places import Places
 from exframe.data.variable import Variable
+from exframe.errors import ExframeError
 
 _SAMPLED_MOMENTS, _SAMPLED_VALUES = 40, 200
 
@@ -48,6 +51,11 @@ class Pairing:
             values[:, self.unfit] = np.nan
         return values
 
+    def with_observed(self, field: Field) -> "Pairing":
+        """With another variable that is given like the observations, as it stands at the end of each period."""
+        other = Extract.of(field, places=Places(self.sites), by_step=False)
+        return Pairing(self.forecast, other, matched(self.forecast, other), [])
+
     def take(self, sites: np.ndarray) -> "Pairing":
         """At some of the sites."""
         ours, theirs = (
@@ -70,3 +78,27 @@ class Pairing:
             if len(found[0]) > _SAMPLED_MOMENTS or sum(map(np.count_nonzero, found[1])) >= _SAMPLED_VALUES:
                 break
         return np.concatenate(found[0]), np.concatenate(found[1])
+
+
+def matched(ours: Extract, theirs: Extract) -> np.ndarray:
+    """For each of our moments, theirs of the same run and lead, or else one of the same valid time."""
+    left, right = (
+        side.moments.assign(file=[side.field.part_of(row).title for row in side.terms.rows[:, 0]])
+        if side.moments["valid"].isna().any()
+        else side.moments.assign(file="")
+        for side in (ours, theirs)
+    )
+    if right.empty:
+        return np.full(len(left), -1)
+    dated = [bool(side["valid"].notna().all()) for side in (left, right)]
+    if not all(dated) and not set(left["file"]) & set(right["file"]):
+        if any(side["valid"].nunique() > 1 or side["file"].nunique() > 1 for side in (left, right)):
+            undated = (ours, theirs)[dated[0]].field
+            remedy = undated.options.say("columns", "NAME", "time")
+            raise ExframeError(f"{undated.title} has no times to join by. Name their column with {remedy}.")
+        left, right = (side.assign(file="", clock=0.0) for side in (left, right))
+    match = pd.Series(np.nan, left.index)
+    attempts = [["file", "issue", "clock", "case"], ["file", "clock", "case"], ["file", "clock"]]
+    for keys in attempts[: 3 if right["case"].nunique() == 1 else 2]:
+        match = match.fillna(left[keys].merge(right[keys].drop_duplicates().reset_index(), how="left")["index"])
+    return match.fillna(-1).to_numpy(np.intp)

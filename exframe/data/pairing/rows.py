@@ -158,6 +158,8 @@ class Rows:
             if "station" in frame
             else _numbered(facts["lat"], facts["lon"])
         )
+        if "station" not in frame and self._one_site(positions):
+            site = np.zeros_like(site)
         facts = facts.groupby(site).first()
         names = frame["station"].groupby(site).first().to_numpy() if "station" in frame else None
         if positions is not None and (names is not None or len(facts) == 1):
@@ -175,6 +177,10 @@ class Rows:
             site, own = apart, site[_firsts(apart)]
         columns = (facts[key].to_numpy(np.float64)[own] for key in _POSITION)
         return site, Grid.of_stations(None if names is None else names[own], *columns)
+
+    def _one_site(self, positions: pd.DataFrame | None) -> bool:
+        """Whether rows without a station are one series, though its position may be written in several ways."""
+        return positions is not None and _numbered(self.moment, self.member, self.event).max() + 1 == len(self.frame)
 
     def _refuse_repeats(self, cell: np.ndarray, what: str) -> None:
         if len(cell) > cell.max() + 1:

@@ -104,12 +104,13 @@ class Sources(AbstractContextManager["Sources"]):
             def leave(holder: Holder, name: str) -> bool:
                 return not any(name in self._forecasts(holder, pattern) for pattern in held)
 
-            parts += self.catalogue.parts(held, arrays, level=level, probability=self.probability, leave=leave)
+            found_parts = self.catalogue.parts(held, arrays, level=level, probability=self.probability, leave=leave)
+            parts += map(self._with_positions, found_parts)
         if plain := [holder for holder in holders if isinstance(holder, _Table)]:
             found = ([name for holder in plain for name in self._forecasts(holder, pattern)] for pattern in patterns)
             # By number, so that the members of two variables pair up in whatever order the file has its columns.
             names = list(dict.fromkeys(name for names in found for name in sorted(names, key=_by_number)))
-            rows = self._read(plain, names, forecasts=True)
+            rows = self._read(plain, names, None)
             parts.append(rows.probability(names) if self.probability else rows.forecast(names))
         return Field(parts, self.options, probability=self.probability)
 
@@ -117,7 +118,7 @@ class Sources(AbstractContextManager["Sources"]):
         """The observations, or the variable `name`: beside this forecast of `patterns` if all its files have them."""
         name = name or self.options.observed or ""
         own = [holder for holder in self.files if any(holder in self._holding(pattern) for pattern in patterns)]
-        holders = self.observed_files if name == self.options.observed else []
+        holders = [item for item in self.observed_files if name == self.options.observed or self._matching(item, name)]
         together = not holders and all(self._observed(holder, name, patterns) for holder in own)
         holders = holders or (
             own if together else [item for item in self.files if self._observed(item, name, patterns)]
@@ -129,10 +130,11 @@ class Sources(AbstractContextManager["Sources"]):
         self._used |= set(map(id, holders))
         parts: list[Part] = []
         if arrays := [holder for holder in holders if isinstance(holder, Holder)]:
-            parts += map(self._with_positions, self.catalogue.parts([name], arrays))
+            found_parts = self.catalogue.parts([name], arrays)
+            parts += map(self._with_positions, found_parts) if forecast.grid.mesh or together else found_parts
         if plain := [holder for holder in holders if isinstance(holder, _Table)]:
             found = self._observed(plain[0], name, ())
-            parts.append(self._read(plain, [found], forecasts=together).observed(found))
+            parts.append(self._read(plain, [found], None if together else forecast.grid).observed(found))
         field = Field(parts, self.options, observed=True)
         by_run = field.moments[["issue", "clock"]].dropna().merge(forecast.moments[["issue", "clock"]])
         tied = together or field.variable.period == "total" or (len(by_run) and field.moments["run"].duplicated().any())
@@ -145,7 +147,7 @@ class Sources(AbstractContextManager["Sources"]):
         if self.stations is None:
             return None
         listing = tables.read_table(self.stations, "stations", require=("station", "lat", "lon"), **self._of_stations())
-        table = self._positions(listing)
+        table = self._positions(listing, None)
         return Grid.of_stations(*(table[key].to_numpy() for key in ("station", "lat", "lon", "altitude")))
 
     def learned(self) -> dict[str, Any]:
@@ -235,21 +237,26 @@ class Sources(AbstractContextManager["Sources"]):
         hint = suggest(pattern, dict.fromkeys(name for holder in holders for name in _names(holder)))
         raise ExframeError(f"{setting}: there is no '{pattern}' in {files}: it has no {what} '{pattern}'. {hint}")
 
-    def _read(self, holders: list[_Table], names: list[str], forecasts: bool) -> Rows:
+    def _read(self, holders: list[_Table], names: list[str], observing: Grid | None) -> Rows:
+        """The rows of forecasts, or of observations alone for forecasts on the grid `observing`."""
+        forecasts = observing is None
         key = tuple(holder.title for holder in holders)
         if key not in self._rows:
             own = dict(self.options.columns)
             columns = own if forecasts else {k: v for k, v in own.items() if k not in ("lead", "member")}
             options = {**self.table, "learned": self.table.get("learned") if forecasts else None}
+            if observing is not None and observing.names is not None:
+                options["stations"] = observing.names.tolist()
             frame = tables.read_table(
                 list(key),
                 "FILE" if self.options.flags else "table" if forecasts else "observations",
                 columns=columns,
                 require=names,
                 keep=[*self.wanted, *filter(None, [self.options.observed]), "operator"],
-                **{name: value for name, value in options.items() if value is not None},
+                **{name: value for name, value in options.items() if value},
             )
-            positions = None if self.options.flags and self.stations is None else self._positions(frame)
+            listing = self.stations if observing is None or observing.mesh else None
+            positions = None if self.options.flags and listing is None else self._positions(frame, listing)
             self._rows[key] = Rows(frame, some(key, 3) if len(key) > 1 else key[0], self.options, positions)
             self._rows[key].notes += positions.attrs.get("notes", []) if positions is not None else []
         rows = self._rows[key]
@@ -264,14 +271,16 @@ class Sources(AbstractContextManager["Sources"]):
         }
         return {"columns": renames, "keep": (), "unique": False}
 
-    def _positions(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return tables.read_sites(self.stations, frame, columns=self.options.columns, reading=self.table.get("reading"))
+    def _positions(self, frame: pd.DataFrame, listing: Source | None) -> pd.DataFrame:
+        return tables.read_sites(listing, frame, columns=self.options.columns, reading=self.table.get("reading"))
 
     def _with_positions(self, part: Part) -> Part:
         """Stations take their positions from the table of them, if there is one."""
         if self.stations is None or (grid := part.grid).names is None:
             return part
-        table = self._positions(pd.DataFrame({"station": grid.names})).set_index("station").loc[grid.names]
+        table = (
+            self._positions(pd.DataFrame({"station": grid.names}), self.stations).set_index("station").loc[grid.names]
+        )
         y, x, altitude = (table[key].to_numpy() for key in column.POSITION)
         return replace(part, grid=replace(grid, y=y, x=x, altitude=altitude))
 
