@@ -12,7 +12,6 @@ from exframe.data import tables
 from exframe.errors import ExframeError, suggest
 
 from .stations import Stations
-from .stations.channels import variables_of
 from .stations.plan import Plan
 from .stations.record import Record
 from .stations.timeline import HOUR, Timeline
@@ -59,6 +58,8 @@ class KNMI(Stations):
         batch_size: Samples in a batch, on each process.
         num_workers: Processes that cut batches. The result does not depend on it.
         rescale: The spread of a random factor on each training sample: `auto` for wind alone, a number, or 0 for none.
+        window: The target's max, min, sum or mean over the hours that end at the lead, as `{hours: 6, of: max}`.
+        weights: Case weights in the loss, as `{half_life: DAYS}`.
     """
 
     def __init__(
@@ -79,6 +80,8 @@ class KNMI(Stations):
         batch_size: int = 512,
         num_workers: int = 0,
         rescale: float | str = "auto",
+        window: dict[str, Any] | None = None,
+        weights: dict[str, Any] | None = None,
     ) -> None:
         for key, name in [("target", target), *(("inputs", name) for name in inputs or ())]:
             if name not in VARIABLES:
@@ -100,6 +103,8 @@ class KNMI(Stations):
             batch_size=batch_size,
             num_workers=num_workers,
             rescale=rescale,
+            window=window,
+            weights=weights,
         )
         self.root = Path(root).expanduser()
 
@@ -119,7 +124,7 @@ class KNMI(Stations):
     def load(self, files: list[Path], grid: Timeline | int | None, trained: Plan | None = None) -> Record:
         if trained and {column.name for column in VARIABLES.values()}.isdisjoint(tables.column_names(files[0])):
             return super().load(files, grid, trained)
-        inputs = variables_of(trained.channels) if trained else self.inputs or VARIABLES
+        inputs = trained.reported if trained else self.inputs or VARIABLES
         names = list(dict.fromkeys([*inputs, self.target]))
         # One station's files at a time, which takes a fiftieth of the memory.
         groups: dict[str, list[Path]] = {}

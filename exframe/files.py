@@ -72,9 +72,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
-    """Write UTF-8 text through `replacing`."""
+    """Write UTF-8 text through `replacing`, with the same line ends on every system."""
     with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+        temporary.write_text(text.replace("\r\n", "\n"), encoding="utf-8", newline="\n")
 
 
 def _items(source: object) -> Iterable[object]:

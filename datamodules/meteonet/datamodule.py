@@ -54,6 +54,8 @@ class MeteoNet(Stations):
         batch_size: Samples in a batch, on each process.
         num_workers: Processes that cut batches. The result does not depend on it.
         rescale: The spread of a random factor on each training sample: `auto` for wind alone, a number, or 0 for none.
+        window: The target's max, min, sum or mean over the hours that end at the lead, as `{hours: 6, of: max}`.
+        weights: Case weights in the loss, as `{half_life: DAYS}`.
     """
 
     def __init__(
@@ -75,6 +77,8 @@ class MeteoNet(Stations):
         batch_size: int = 512,
         num_workers: int = 0,
         rescale: float | str = "auto",
+        window: dict[str, Any] | None = None,
+        weights: dict[str, Any] | None = None,
     ) -> None:
         self.zone = zone.upper()
         self.weather_models = list(KINDS) if weather_models is None else [name.lower() for name in weather_models]
@@ -106,6 +110,8 @@ class MeteoNet(Stations):
             batch_size=batch_size,
             num_workers=num_workers,
             rescale=rescale,
+            window=window,
+            weights=weights,
         )
         self.archive, self.delay = Download(str(root), self.zone, cache), delay
         minimum = _MINIMUM_SAMPLES[target] if minimum_samples is None else minimum_samples

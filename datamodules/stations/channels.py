@@ -1,22 +1,22 @@
 """Turning observed variables into input channels of about unit size."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from exframe.data.variable import Variable
 from exframe.errors import ExframeError, suggest
 
+from .directions import find_directions, turn_of
 from .record import Record
 
 # Scaled values stop here, so that one absurd report cannot swamp a batch. A severe gale lies near 10.
 _LIMIT = 15.0
 _TRIM = 0.001
 _SKEWED = 2.0
-_DIRECTION = re.compile(r"(?:^|(?<=[^a-z])|(?<=wind)|(?<=^w))(?:direction|dir|deg)(?![a-z])")
-_SPEED_WORDS = ("speed", "spd", "vel", "velocity")
-_SPEED_OF = {"dd": ("ff", "fh", "f"), "wd": ("ws",), "drct": ("sknt", "sped"), "wdir": ("wspd",)}
+# So many values are scaled at once.
+_MOST_VALUES = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Channel:
     """`(transform(variable) - centre) / scale`.
 
     The transform's `kind` is `plain`; `log`, which is `ln(1 + x / knee)`; or `east` or `north`, the components of
-    a flow that comes from the direction `variable`, in degrees, at `speed` (1 if that is empty).
+    a flow that comes from the direction `variable`, which is `turn` for a full circle, at `speed` (1 if that is empty).
     """
 
     variable: str
@@ -33,6 +33,7 @@ class Channel:
     knee: float = 1.0
     centre: float = 0.0
     scale: float = 1.0
+    turn: int = 360
 
     @property
     def name(self) -> str:
@@ -46,27 +47,33 @@ class Channel:
             values = np.log1p(np.maximum(values, 0) / self.knee)
         elif self.kind != "plain":
             # Codes such as 990 stand for a variable direction.
-            angle = np.deg2rad(np.where(np.abs(values) <= 360, values, np.nan))
+            angle = np.deg2rad(np.where(np.abs(values) <= self.turn, values * (360 // self.turn), np.nan))
             values = -(np.sin(angle) if self.kind == "east" else np.cos(angle))
             if self.speed:
                 values = np.where(columns[self.speed] == 0, 0, values * columns[self.speed])
         return (values - self.centre) / self.scale
 
 
-def fit_channels(training: Mapping[str, np.ndarray], directions: Mapping[str, str | None] | None) -> list[Channel]:
+def fit_channels(
+    training: Mapping[str, np.ndarray],
+    directions: Mapping[str, str | None] | None,
+    variables: Mapping[str, Variable] | None = None,
+) -> list[Channel]:
     """The channels of the variables in `training`, each of which has some value.
 
-    `directions` maps each direction to its speed, and is guessed from the names if it is None.
+    `directions` maps each direction to its speed, and follows from what the `variables` are if it is None.
     """
+    variables = variables or {name: Variable.decide(name) for name in training}
     if directions is None:
-        directions = _guess_directions(training)
+        directions = find_directions(training, variables)
     for name in (*directions, *filter(None, directions.values())):
         if name not in training:
             raise ExframeError(f"data.directions names '{name}', which is no input. {suggest(name, training)}")
     channels = []
     for name, values in training.items():
         if name in directions:
-            channels += [Channel(name, kind, directions[name] or "") for kind in ("east", "north")]
+            turn = turn_of(variables[name], values)
+            channels += [Channel(name, kind, directions[name] or "", turn=turn) for kind in ("east", "north")]
         else:
             channels.append(_plain_or_log(name, values[np.isfinite(values)]))
     return [_standardised(channel, training) for channel in channels]
@@ -74,40 +81,24 @@ def fit_channels(training: Mapping[str, np.ndarray], directions: Mapping[str, st
 
 def scale(record: Record, channels: Sequence[Channel]) -> np.ndarray:
     """The channels as (station + 1, time + 1, channel). The last station and time are NaN, for absent ones."""
-    scaled = np.full((len(record.stations) + 1, len(record.seconds) + 1, len(channels)), np.nan, dtype=np.float32)
-    columns = {name: record.column(name) for name in variables_of(channels)}
-    for index, channel in enumerate(channels):
-        scaled[:-1, :-1, index] = np.clip(channel.of(columns), -_LIMIT, _LIMIT)
-    return scaled
+    return np.concatenate(list(scaled_in_parts(record, channels)))
+
+
+def scaled_in_parts(record: Record, channels: Sequence[Channel]) -> Iterator[np.ndarray]:
+    """The result of `scale`, some stations at a time."""
+    count, times = len(record.stations), len(record.seconds)
+    size = max(1, _MOST_VALUES // (times * len(channels)))
+    for start in range(0, count + 1, size):
+        scaled = np.full((min(size, count + 1 - start), times + 1, len(channels)), np.nan, dtype=np.float32)
+        columns = {name: record.column(name)[start : start + size] for name in variables_of(channels)}
+        for index, channel in enumerate(channels):
+            scaled[: count - start, :-1, index] = np.clip(channel.of(columns), -_LIMIT, _LIMIT)
+        yield scaled
 
 
 def variables_of(channels: Sequence[Channel]) -> list[str]:
     """The variables that the channels are made from."""
     return list(dict.fromkeys(name for channel in channels for name in (channel.variable, channel.speed) if name))
-
-
-def _guess_directions(training: Mapping[str, np.ndarray]) -> dict[str, str | None]:
-    found = {}
-    for name, values in training.items():
-        if name not in _SPEED_OF and not _DIRECTION.search(name):
-            continue
-        speed = _speed_of(name, list(training))
-        angles = values[np.abs(values) <= 360]
-        in_degrees = len(angles) > 0.7 * np.isfinite(values).sum() and np.ptp(angles) > 180
-        # Without a speed, temp_deg and sw_dir are more likely a temperature and direct sunshine.
-        if in_degrees and (speed or "wind" in name or "direction" in name or name in _SPEED_OF):
-            found[name] = speed
-    return found
-
-
-def _speed_of(direction: str, names: Sequence[str]) -> str | None:
-    """The variable named as the direction is, or else the only speed whose name starts with the same word."""
-    spellings = [*_SPEED_OF.get(direction, ()), *(_DIRECTION.sub(word, direction) for word in _SPEED_WORDS)]
-    if alike := [name for name in spellings if name in names]:
-        return alike[0]
-    start = re.split(r"[^a-z]|dir|deg", direction)[0]
-    speeds = [name for name in names if start and re.match(rf"{start}_?({'|'.join(_SPEED_WORDS)})", name)]
-    return speeds[0] if len(speeds) == 1 else None
 
 
 def _plain_or_log(name: str, values: np.ndarray) -> Channel:

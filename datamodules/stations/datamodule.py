@@ -3,40 +3,46 @@
 import dataclasses
 import functools
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from exframe.data import quality, tables
+from exframe.data import tables
 from exframe.data.datamodule import Batch, DataModule
 from exframe.data.description import Description, Target
-from exframe.data.resolution import resolve
-from exframe.data.split import PARTS
-from exframe.data.store import Store, cached
+from exframe.data.drafts import Draft
+from exframe.data.resolution import is_auto, resolve
+from exframe.data.split import PARTS, Partition
+from exframe.data.steps import Steps
+from exframe.data.store import Store, cached, prepare
+from exframe.data.tables.names import matching
+from exframe.data.variable import Variable, check_kinds
+from exframe.data.window import Window
 from exframe.errors import ExframeError, some
 from exframe.files import find
 from exframe.settings import plain
 
-from .channels import scale, variables_of
+from .channels import scale, scaled_in_parts
 from .extras import Extra
 from .gridded import GriddedForecasts
 from .notes import check_stations, check_values, check_variables, summarise
+from .observations import Observations
 from .plan import Plan
 from .planner import Recipe
 from .record import Record
 from .rescale import Rescaling, check_setting
-from .timeline import YEAR, Timeline, as_time, parse_step, spell
+from .sampling import check_sampling
+from .spans import recipe_for, with_window
+from .timeline import YEAR, Timeline, as_time, parse_day_start, parse_step, spell
 from .windows import Places, Schedule, Windows
 
-# Raise it when a correction changes what is stored.
-_REVISION = 1
 # The arguments that play no part in reading, so that changing them keeps the store.
 _AFTER_READING = (
     *("leads", "history", "neighbours", "directions", "minimum_cases", "resolution", "forecasts"),
-    *("thresholds", "split", "batch_size", "num_workers", "cache", "rescale"),
+    *("thresholds", "split", "batch_size", "num_workers", "cache", "rescale", "window", "weights"),
 )
 log = logging.getLogger(__name__)
 
@@ -47,13 +53,13 @@ class Stations(DataModule):
     A subclass for another file format overrides `sources` and `load`, and `extras` if it has further inputs.
 
     Args:
-        observations: A file, glob or list of CSV, Parquet or NetCDF, with station, time and the variables.
+        observations: A file, glob, DataFrame or Dataset, or a list of them, with station, time and the variables.
         target: The variable to forecast.
         stations: A table of station, lat, lon and altitude. Not needed if the observations hold them.
         columns: The files' own names for columns, as `{ours: theirs}`, such as `{time: date}`.
-        inputs: The variables that the model sees, as names or patterns. By default every variable.
+        inputs: The variables that the model sees, as names or patterns. By default all but flags and the like.
         leads: In hours. By default 1 to 6, or the next six steps if those are not multiples of the step.
-        resolution: The step in which the target is reported: `auto`, a number, or 0 for none.
+        resolution: The step in which the target is reported: `auto` for each station's own, a number, or 0.
         thresholds: The events, as `{tail: [0.05]}` or `{values: [10, 15]}`, with `wet_only` and `strict`.
         split: `{train_end: DAY, val_end: DAY}` or `{days: [0.85, 0.1, 0.05]}`. By default 70, 15 and 15 % in order.
         history: The time steps in a sample. By default it reaches 6 h back, in 7 to 37 steps.
@@ -70,11 +76,21 @@ class Stations(DataModule):
         batch_size: Samples in a batch, on each process.
         num_workers: Processes that cut batches. The result does not depend on it.
         rescale: The spread of a random factor on each training sample: `auto` for wind alone, a number, or 0 for none.
+        kinds: What a variable is where the file does not say: rain, speed, direction, temperature or other.
+        accumulated: The variables that are running totals, such as a rain gauge's counter.
+        where: The rows to keep, as `{report_type: [FM-15]}`.
+        replace: Numbers for codes and words, as `{rain: {-1: 0}}`; null for missing.
+        aggregate: How reports finer than the step are joined, as `{gust: max, rain: sum}`; also min, mean and last.
+        coverage: The share of its reports that a joined step needs. By default all for a sum, and 0.8 otherwise.
+        day_start: The hour in UTC at which joined days start and end. By default 0.
+        window: The target's max, min, sum or mean over the hours that end at the lead, as `{hours: 6, of: max}`.
+        weights: Case weights in the loss, as `{column: NAME}` or `{half_life: DAYS}`.
     """
 
     fitted_settings = (
         *DataModule.fitted_settings,
         *("history", "neighbours", "step", "directions", "minimum_cases", "rescale"),
+        *("kinds", "aggregate", "day_start"),
     )
     former_defaults = {"rescale": 0}
 
@@ -103,21 +119,43 @@ class Stations(DataModule):
         batch_size: int = 512,
         num_workers: int = 0,
         rescale: float | str = "auto",
+        kinds: dict[str, str] | None = None,
+        accumulated: list[str] | None = None,
+        where: dict[str, Any] | None = None,
+        replace: dict[str, dict[Any, float | None]] | None = None,
+        aggregate: dict[str, str] | None = None,
+        coverage: float | None = None,
+        day_start: float | str | None = None,
+        window: dict[str, Any] | None = None,
+        weights: dict[str, Any] | None = None,
     ) -> None:
-        super().__init__(thresholds, split, batch_size, num_workers)
+        super().__init__(thresholds, split, batch_size, num_workers, weights)
         if inputs is not None and not len(inputs):
             raise ExframeError("data.inputs is empty. Name at least one variable, or set it to null for all.")
+        check_sampling(aggregate, coverage)
         self.observations, self.stations, self.columns, self.reading = observations, stations, columns, reading
         self.target, self.inputs = tables.normal_name(target), inputs
         self.resolution, self.step, self.cache = resolution, parse_step(step), cache
         self.screening: dict[str, Any] = {"missing_values": missing_values, "valid_range": valid_range, "units": units}
+        self.window = Window.parse(window)
+        self._weight = self.weights.column and tables.normal_name(self.weights.column)
+        self._tables = Observations(
+            self.target,
+            inputs,
+            self._weight,
+            {"columns": columns, "reading": reading, "where": where, "replace": replace},
+            {**self.screening, "kinds": check_kinds(kinds)},
+            [accumulated] if isinstance(accumulated, str) else accumulated or (),
+            aggregate,
+            coverage,
+            parse_day_start(day_start),
+        )
         self.forecasts = forecasts or {}
         if directions is not None:
             directions = {tables.normal_name(k): v and tables.normal_name(v) for k, v in directions.items()}
         self.recipe = Recipe(self.target, leads, history, neighbours, directions, minimum_cases)
         self.rescale = check_setting(rescale)
         self._rescaling: Rescaling | None = None
-        self._stores: dict[Timeline | None, Store] = {}
 
     def sources(self) -> list[Path]:
         """The files of observations."""
@@ -129,55 +167,32 @@ class Stations(DataModule):
 
     def load(self, files: list[Path], grid: Timeline | int | None, trained: Plan | None = None) -> Record:
         """Read files onto `grid`. `trained` is given for files to forecast from, which may lack the target."""
-        wanted = variables_of(trained.channels) if trained else self.inputs
-        table = tables.read_table(
-            files,
-            "input" if trained else "data.observations",
-            columns=self.columns,
-            require=("time",) if trained else ("time", self.target),
-            reading=self.reading,
-            keep=wanted and [*wanted, self.target],
-            unique=True,
-            stations=trained.stations if trained else (),
-        )
-        for key in ("lead", "member"):
-            if key in table and table[key].nunique() > 1:
-                raise ExframeError(
-                    f"{some(files)} has several rows for one time, by {key}. Stations takes observations; "
-                    "for a table of forecasts, use EnsembleTable."
-                )
-        sites = tables.read_sites(
-            None if trained else self.positions(), table, columns=self.columns, reading=self.reading
-        )
-        if "station" not in table:
-            if trained and len(trained.stations) > 1:
-                raise ExframeError(f"{some(files)} has no station column. Add one, with {some(trained.stations)}.")
-            table["station"] = sites["station"] = trained.stations[0] if trained else sites["station"].iloc[0]
-        names = self.input_names(table) if trained is None else variables_of(trained.channels)
-        variables = [name for name in dict.fromkeys([*names, self.target]) if name in table]
-        table, notes = quality.screen(table, variables, **self.screening, strict=trained is None)
-        record = Record.from_table(table, variables, sites, grid)
-        notes += sites.attrs.get("notes", [])
-        return dataclasses.replace(record, units=dict(table.attrs.get("units", {})), notes=tuple(notes))
+        return self._tables.record(files, None if trained else self.positions(), grid, trained, new=bool(trained))
+
+    def input_names(self, table: pd.DataFrame) -> list[str]:
+        """For a subclass's `load`: the columns that `inputs` stands for."""
+        return self._tables.input_names(table)[0]
 
     def extras(self) -> dict[str, Extra]:
         """The sources of further inputs, by name."""
         return GriddedForecasts.all_of(self.forecasts, self.cache)
 
-    def input_names(self, table: pd.DataFrame) -> list[str]:
-        """The columns that `inputs` stands for, by name, so that the files' order of columns does not matter."""
-        return sorted(
-            tables.variables(table) if self.inputs is None else tables.match(self.inputs, table, "data.inputs")
-        )
-
     def describe(self) -> Description:
-        record = self._record()
-        partition = self.split.fit(as_time(record.seconds))
+        reports = _unpack(self._own_store)
+        present = np.isfinite(reports.column(self.target)).any(1)
+        partition = self.split.fit(as_time(reports.seconds), np.array(reports.stations)[present].tolist())
+        record = with_window(_without(reports, partition.held_out), self.window, self.target, partition)
         training = partition.of(as_time(record.seconds)) == 0
-        plan, observed = self.recipe.fit(record, self._inputs_of(record), training)
-        step, origin = resolve(self.resolution, observed)
-        target = Target.of(observed, self.target, record.units.get(self.target, ""), step, origin)
-        events = self.thresholds.fit(observed)
+        recipe = recipe_for(self.recipe, self.window, record.grid.step)
+        plan, observed = recipe.fit(record, self._inputs_of(record), training)
+        variable = Variable.from_dict(plan.variables[recipe.target])
+        setting = self.window.resolution(self.resolution, plan.grid.step) if self.window else self.resolution
+        target = Target.of(observed, recipe.target, variable.unit, *resolve(setting, observed), variable)
+        if is_auto(self.resolution):
+            plan = dataclasses.replace(plan, steps=self._steps(record, target, plan.sites.names, training).latest)
+        times = [as_time(record.seconds[training])] * len(observed)
+        events = self.thresholds.fit(observed, times, self._levels(plan.sites.names))
+        del observed
         inputs = plan.inputs
         for name, extra in self._extras.items():
             query = Schedule.of_part(0, partition, plan, record).query(plan.sites, plan, partition)
@@ -185,24 +200,31 @@ class Stations(DataModule):
             if taken := inputs.keys() & more.keys():
                 raise ExframeError(f"data.forecasts has the name {some(taken)}, which is taken. Choose another.")
             inputs.update(more)
-        pairs = self.recipe.pairs(record, plan, training)
-        layout = {"relevance": self.recipe.relevance(pairs, plan)}
+        pairs = recipe.pairs(record, plan, training)
+        layout = {"relevance": recipe.relevance(pairs, plan)}
         found = Description(inputs, target, plan.lead_hours, plan.sites, events, partition, layout, plan.to_dict())
         self._rescaling = Rescaling.fit(self.rescale, found, plan, pairs, training.sum() * plan.grid.step / YEAR)
         return found
 
     def select(self, part: str) -> Windows:
-        plan, record = self._plan, self._record(self._plan.grid)
-        check_variables(record, plan, "data.observations")
-        settings = {"record": self._stores[plan.grid].path.name, "channels": self.description.state["channels"]}
-        scaled = cached("channels", settings, [], lambda: ({"scaled": scale(record, plan.channels)}, {}), self.cache)
+        plan, partition, target = self._plan, self.description.partition, self.description.target
+        check_variables(_unpack(self._store), plan, "data.observations")
+        seen = partition.seen_by(part)
+        record, scaled = self._prepared(seen)
         # A station that training did not see can be scored only where a threshold does not depend on the station.
-        unseen = part == "test" and bool(np.isnan(self.description.events.tail).all())
-        places = Places.find(plan, record, self.target, absent=True, unseen=unseen)
-        schedule = Schedule.of_part(PARTS.index(part), self.description.partition, plan, record)
+        only = partition.held_out if part == "test" else ()
+        unseen = part == "test" and bool(only or np.isfinite(self.description.events.fixed).all())
+        places = Places.find(plan, record, target.name, absent=True, unseen=unseen, only=only)
+        schedule = Schedule.of_part(PARTS.index(part), seen, plan, record)
         query = schedule.query(places.sites, plan)
         lookups = [self._extras[name].open(query, state) for name, state in plan.extras.items() if len(query.time)]
-        return Windows(self.description, record, scaled["scaled"], places, schedule, lookups, labelled=True)
+        known = np.isin(seen.of(as_time(record.seconds)), range(PARTS.index(part) + 1))
+        steps = None if plan.steps is None else self._steps(record, target, places.sites.names, known)
+        options = {"steps": steps, "weight": self._weight, "labelled": True}
+        return Windows(self.description, record, scaled, places, schedule, lookups, **options)  # type: ignore[arg-type]
+
+    def add_sites(self, earlier: Description, own: Description, added: np.ndarray) -> dict[str, Any]:
+        return Plan.from_dict(earlier.state).with_sites(Plan.from_dict(own.state), added).to_dict()
 
     def augment(self, batch: Batch, seed: int, epoch: int) -> Batch:
         if self._rescaling is None:
@@ -221,11 +243,12 @@ class Stations(DataModule):
             log.warning("%s", warning)
         check_variables(record, plan, some(tabular))
         check_values(record, plan)
-        reach = (plan.history - 1) * plan.grid.step
-        seconds = record.seconds[record.seconds >= record.seconds[0] + reach]
+        record, target = with_window(record, self.window, self.target), self.description.target
+        needed = plan.history + (self.window.steps(plan.grid.step) - 1 if self.window else 0)
+        seconds = record.seconds[record.seconds >= record.seconds[0] + (needed - 1) * plan.grid.step]
         if not len(seconds):
             log.warning(
-                "The input is shorter than the model's window of %d steps of %s.", plan.history, spell(plan.grid.step)
+                "The input is shorter than the model's window of %d steps of %s.", needed, spell(plan.grid.step)
             )
             seconds = record.seconds[-1:]
         places = Places.find(plan, record, self.target, absent=False, unseen=True)
@@ -235,7 +258,12 @@ class Stations(DataModule):
         query = schedule.query(places.sites, plan)
         lookups = [self._extras[name].open(query, state, claimed[name]) for name, state in plan.extras.items()]
         scaled = scale(record, plan.channels)
-        windows = Windows(self.description, record, scaled, places, schedule, lookups, labelled=False)
+        steps = None
+        if plan.steps is not None:
+            last = dict(zip(plan.sites.names, plan.steps, strict=True))
+            start = np.array([last.get(name, np.full(3, np.nan)) for name in places.sites.names])
+            steps = self._steps(record, target, places.sites.names, np.ones(len(record.seconds), dtype=bool), start)
+        windows = Windows(self.description, record, scaled, places, schedule, lookups, labelled=False, steps=steps)
         if not len(windows):
             raise ExframeError(f"No forecast can be made from {some(files)}: {some(windows.dropped)}.")
         check_stations(windows, plan)
@@ -243,13 +271,13 @@ class Stations(DataModule):
 
     def observed(self) -> tuple[Sequence[str], np.ndarray, np.ndarray]:
         """The stations that are forecast, the record's times, and where the target was observed (station, time)."""
-        record = self._record(self._plan.grid)
+        record = _unpack(self._store)
         names = [name for name in self._plan.sites.names if name in record.stations]
         present = np.isfinite(record.column(self.target))
         return names, as_time(record.seconds), present[[record.stations.index(name) for name in names]]
 
     def notes(self) -> list[str]:
-        record = self._record(self._plan.grid)
+        record = _unpack(self._store)
         notes = [*summarise(record, self._plan, self.target, self._inputs_of(record))]
         notes += [*record.notes, *record.warnings, *([self._rescaling.note] if self._rescaling else [])]
         for part in PARTS:
@@ -257,6 +285,8 @@ class Stations(DataModule):
             assert isinstance(windows, Windows)
             notes += [f"Dropped {n:,} {part} sample(s), because {why}." for why, n in windows.dropped.items()]
             notes += [note for lookup in windows.lookups for note in lookup.notes]
+            if part == PARTS[-1] and windows.steps:
+                notes.append(windows.steps.note(self.target))
         return list(dict.fromkeys(notes))
 
     @functools.cached_property
@@ -271,32 +301,100 @@ class Stations(DataModule):
         return self.extras()
 
     def _inputs_of(self, record: Record) -> list[str]:
-        return self.input_names(pd.DataFrame(columns=list(record.variables), dtype=float))
+        """The record's variables that `inputs` stands for. A window is one if the target's reports are."""
+        joined = self.window and self.window.name(self.target)
+        names = [name for name in record.variables if name != joined]
+        if self.inputs is None:
+            names = [name for name in names if name != self._weight]
+        else:
+            names = [name for pattern in self.inputs for name in matching(pattern, names)]
+        return sorted({*names, *([joined] if joined in record.variables and self.target in names else [])})
 
-    def _record(self, grid: Timeline | None = None) -> Record:
-        """The configured observations, on their own grid, or on `grid` if a checkpoint has another."""
-        if grid not in self._stores:
-            own = None if grid is None else self._record().grid
-            self._stores[grid] = self._stores[None] if grid is not None and own == grid else self._prepare(grid)
-        return Record.unpack(self._stores[grid], self._stores[grid].meta)
+    def _levels(self, sites: Sequence[str]) -> np.ndarray | None:
+        """The sites' own thresholds, (site, column), from the table of stations."""
+        if not (names := list(self.thresholds.columns)) or not self.positions():
+            return None
+        listed = pd.DataFrame({"station": sites})
+        table = tables.read_sites(self.positions(), listed, columns=self.columns, reading=self.reading, keep=names)
+        return table.set_index("station").loc[list(sites), names].to_numpy(np.float64)
 
-    def _prepare(self, grid: Timeline | None) -> Store:
+    def _steps(
+        self, record: Record, target: Target, sites: Sequence[str], known: np.ndarray, start: np.ndarray | None = None
+    ) -> Steps:
+        """The sites' steps, from their reports at the `known` times. A window's extreme is one of those reports."""
+        name = self.target if self.window and self.window.of in ("max", "min") else target.name
+        rows = {station: at for at, station in enumerate(record.stations) if name in record.variables}
+        absent = np.full(len(known), np.nan, dtype=np.float32)
+        series = (
+            np.where(known, record.column(name)[rows[site]], absent) if site in rows else absent for site in sites
+        )
+        return Steps.find(series, target.resolution, target.origin, start)
+
+    def _prepared(self, partition: Partition) -> tuple[Record, np.ndarray]:
+        """The record with the window of its target, and its scaled channels. Both lie on disk."""
+        record, channels = _unpack(self._store), self._plan.channels
+        settings = {"record": self._store.path.name, "channels": self.description.state["channels"]}
+        if self.window:
+            settings |= {"window": vars(self.window), "starts": partition.starts, "parts": partition.parts}
+            joined = functools.partial(with_window, record, self.window, self.target, partition)
+            record = _unpack(cached("window", settings, [], lambda: joined().pack(), self.cache, self))
+
+        def build(draft: Draft) -> dict[str, Any]:
+            draft.allocate("scaled", (len(record.stations) + 1, len(record.seconds) + 1, len(channels)), np.float32)
+            start = 0
+            for scaled in scaled_in_parts(record, channels):
+                draft.write("scaled", start, scaled)
+                start += len(scaled)
+            return {}
+
+        return record, prepare("channels", settings, [], build, self.cache, self)["scaled"]
+
+    @functools.cached_property
+    def _own_store(self) -> Store:
+        """The configured observations, read as the settings say."""
+        return self._read(lambda files: self.load(files, self.step), {})
+
+    @functools.cached_property
+    def _store(self) -> Store:
+        """The configured observations, read as the model's were, if it was trained on others or by format 1."""
+        plan, own_format = self._plan, type(self).load is not Stations.load
+        if plan.variables or own_format:
+            own = _unpack(self._own_store)
+            alike = all(
+                own.habits.get("aggregate", {}).get(k) == v for k, v in plan.habits.get("aggregate", {}).items()
+            )
+            if own.grid == plan.grid and (own_format or (alike and set(plan.reported) <= set(own.variables))):
+                return self._own_store
+        if own_format:
+            return self._read(lambda files: self.load(files, plan.grid), {"grid": plan.grid})
+        follows = {"grid": plan.grid, "inputs": plan.reported, "habits": plan.habits, "ids": plan.stations}
+        return self._read(lambda files: self._tables.record(files, self.positions(), plan.grid, plan), follows)
+
+    def _read(self, load: Callable[[list[Path]], Record], follows: dict[str, Any]) -> Store:
         files, positions = self.sources(), self.positions()
         settings = {key: value for key, value in self.init_args.items() if key not in _AFTER_READING}
         read_now = []
 
         def read() -> tuple[dict[str, np.ndarray], dict[str, Any]]:
             read_now.append(True)
-            return self.load(files, grid or self.step).pack()
+            return load(files).pack()
 
-        store = cached(
-            type(self).__name__.lower(),
-            {**settings, "grid": grid, "revision": _REVISION},
-            [*files, *(find(positions, "data.stations") if positions else [])],
-            read,
-            self.cache,
-        )
+        sources = [*files, *(find(positions, "data.stations") if positions else [])]
+        settings |= {"weight": self._weight, "follows": follows}
+        store = cached(type(self).__name__.lower(), settings, sources, read, self.cache, self)
         # The readers log their own notes, but a run that finds the store ready must show them too.
         for warning in [*([] if read_now else store.meta["notes"]), *store.meta["warnings"]]:
             log.warning("%s", warning)
         return store
+
+
+def _unpack(store: Store) -> Record:
+    return Record.unpack(store, store.meta)
+
+
+def _without(record: Record, stations: Sequence[str]) -> Record:
+    if not stations:
+        return record
+    kept = ~np.isin(record.stations, stations)
+    names = tuple(np.array(record.stations)[kept].tolist())
+    return dataclasses.replace(record, values=record.values[kept], stations=names, positions=record.positions[kept])

@@ -7,6 +7,7 @@ import numpy as np
 
 from exframe.data import quality
 from exframe.data.units import same_unit
+from exframe.data.variable import Variable
 from exframe.errors import ExframeError, some
 
 from .channels import variables_of
@@ -31,6 +32,7 @@ def summarise(record: Record, plan: Plan, target: str, inputs: Sequence[str]) ->
         f"A sample holds the last {plan.history} step(s) of a station and {plan.neighbours.shape[1]} neighbour(s): "
         f"{some((channel.name for channel in plan.channels), 20)}."
     )
+    yield from (str(Variable.from_dict(fields)) for fields in plan.variables.values())
     if unused := [name for name in inputs if name not in variables_of(plan.channels)]:
         yield f"Left out, with no value in the training part: {some(unused)}."
     if others := [name for name in record.stations if name not in plan.sites.names]:
@@ -45,7 +47,7 @@ def summarise(record: Record, plan: Plan, target: str, inputs: Sequence[str]) ->
 
 def check_variables(record: Record, plan: Plan, place: str) -> None:
     """Refuse a record that lacks an input, or states another unit for a variable than training did."""
-    needed = variables_of(plan.channels)
+    needed = plan.reported
     if missing := [name for name in needed if name not in record.variables]:
         raise ExframeError(
             f"{place} lacks the variable(s) {some(missing, 20)}. The model needs {some(needed, 20)}; "
@@ -61,7 +63,7 @@ def check_variables(record: Record, plan: Plan, place: str) -> None:
 
 def check_values(record: Record, plan: Plan) -> None:
     """Warn of inputs that are empty, or unlike those of training."""
-    columns = {name: record.column(name) for name in variables_of(plan.channels)}
+    columns = {name: record.column(name) for name in plan.reported}
     _warn("No value at all, so the forecasts go without", (n for n, v in columns.items() if np.isnan(v).all()))
     quality.warn_outside(columns, plan.ranges)
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from exframe.data.description import Input, Sites
 
-from .channels import Channel
-from .network import OFFSETS, Context
+from .channels import Channel, variables_of
+from .network import OFFSETS, Context, choose_neighbours
 from .timeline import HOUR, Timeline
 
 
@@ -20,6 +20,8 @@ class Plan:
     `history` and `leads` count steps of `grid`. `stations` are all that had a training value, at `positions`.
     The first `len(neighbours)` of them are the sites to forecast, and `neighbours` (site, neighbour) holds indices
     into `stations`, or -1. `ranges` and `units` are the variables', and `extras` the states of further inputs.
+    `variables` has the fields of each `Variable`, `habits` what the reader learned of the files, and `steps`
+    (site, 3) each site's last step in training, as `Steps` has it. Format 1 has none of these three.
     """
 
     grid: Timeline
@@ -33,6 +35,9 @@ class Plan:
     ranges: dict[str, Any]
     units: dict[str, str]
     extras: dict[str, Any] = field(default_factory=dict)
+    variables: dict[str, Any] = field(default_factory=dict)
+    habits: dict[str, Any] = field(default_factory=dict)
+    steps: np.ndarray | None = None
 
     @property
     def sites(self) -> Sites:
@@ -58,6 +63,35 @@ class Plan:
             inputs["neighbours"] = Input(("neighbour", "time", "channel"), (count, *window), names, missing=True)
             inputs["offsets"] = Input(("neighbour", "channel"), (count, len(OFFSETS)), OFFSETS)
         return inputs
+
+    @property
+    def reported(self) -> list[str]:
+        """The inputs that the files must hold: all but a window of the target."""
+        return [name for name in variables_of(self.channels) if name != self.habits.get("window")]
+
+    def with_sites(self, other: Self, added: np.ndarray) -> Self:
+        """With the sites of `other` at the indices `added` after its own. They choose neighbours among all."""
+        count, new = len(self.neighbours), [other.stations[site] for site in added]
+        stations = list(dict.fromkeys([*self.stations[:count], *new, *self.stations[count:], *other.stations]))
+        known = {
+            name: place for plan in (other, self) for name, place in zip(plan.stations, plan.positions, strict=True)
+        }
+        positions = np.array([known[name] for name in stations])
+        moved = np.array([*map(stations.index, self.stations), -1])
+        sites = range(count, count + len(new))
+        chosen = choose_neighbours(positions, sites, self.neighbours.shape[1], np.isin(stations, other.sites.names))
+        steps = [
+            np.full((len(plan.neighbours), 3), np.nan) if plan.steps is None else plan.steps for plan in (self, other)
+        ]
+        offsets = other.habits.get("offsets", {}) | self.habits.get("offsets", {})
+        return dataclasses.replace(
+            self,
+            stations=stations,
+            positions=positions,
+            neighbours=np.concatenate([moved[self.neighbours], chosen]),
+            habits=self.habits | {"offsets": offsets},
+            steps=None if self.steps is None else np.concatenate([steps[0], steps[1][added]]),
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values and arrays."""

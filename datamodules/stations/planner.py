@@ -1,5 +1,6 @@
 """Making a `Plan` from the training part of a record, and from nothing else in it."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,6 +17,8 @@ from .record import Record
 from .timeline import history_steps, lead_steps, spell
 
 _PAIRS = 100_000
+# More values of a variable than this change no scale, and would only take memory.
+_MOST_VALUES = 5_000_000
 
 
 class Pairs(NamedTuple):
@@ -54,29 +57,36 @@ class Recipe:
                     f"{len(record.seconds)} that were observed. Shorten it, or give more observations."
                 )
         target = record.column(self.target)[:, training]
-        columns = {name: record.column(name)[:, training] for name in inputs}
-        columns = {name: values for name, values in columns.items() if np.isfinite(values).any()}
         is_site = self.sites(record, training)
-        if not columns:
-            raise ExframeError("No variable of data.inputs has a value in the training part. Check inputs and split.")
-        informs = np.any([np.isfinite(values).any(1) for values in columns.values()], 0)
+        columns, ranges, informs = _training_values(record, inputs, training)
         order = np.concatenate([np.flatnonzero(is_site), np.flatnonzero(informs & ~is_site)])
         sites, positions = np.arange(is_site.sum()), record.positions[order]
         count = min(self.neighbours, len(order) - 1)
-        neighbours = choose_neighbours(positions, sites.tolist(), count, is_site[order], target[order])
+        series = target[order] if np.isnan(positions[sites, :2]).any() else None
+        neighbours = choose_neighbours(positions, sites.tolist(), count, is_site[order], series)
+        variables = {name: record.variable(name) for name in (*columns, self.target)}
+        channels = fit_channels(columns, self.directions, variables)
+        variables = {name: variable.seen(columns.get(name, target)) for name, variable in variables.items()}
+        for name in {channel.variable for channel in channels if channel.kind == "east"}:
+            if variables[name].kind != "direction":
+                variables[name] = dataclasses.replace(variables[name], kind="direction").because("its use as one")
+        stations = [record.stations[station] for station in order]
+        offsets = {name: offset for name, offset in record.habits.get("offsets", {}).items() if name in stations}
         plan = Plan(
             grid=record.grid,
             history=history,
             leads=leads,
-            channels=fit_channels(columns, self.directions),
-            stations=[record.stations[station] for station in order],
+            channels=channels,
+            stations=stations,
             positions=positions,
             neighbours=neighbours,
             context=Context.fit(positions[sites], positions_of(positions, neighbours), record.seconds[training]),
-            ranges=quality.ranges(columns),
+            ranges=ranges,
             units={name: units for name, units in record.units.items() if name in (*columns, self.target)},
+            variables={name: dataclasses.asdict(variable) for name, variable in variables.items()},
+            habits=record.habits | {"offsets": offsets},
         )
-        return plan, target[is_site]
+        return plan, target if is_site.all() else target[is_site]
 
     def pairs(self, record: Record, plan: Plan, training: np.ndarray) -> Pairs:
         """A sample of the training times, at every site."""
@@ -113,6 +123,23 @@ class Recipe:
                 "Lower data.minimum_cases."
             )
         return counts >= self.minimum_cases
+
+
+def _training_values(
+    record: Record, inputs: Sequence[str], training: np.ndarray
+) -> tuple[dict[str, np.ndarray], dict[str, list[float]], np.ndarray]:
+    """The inputs that have training values, by (station, time); their ranges; and which stations have any."""
+    rows = np.flatnonzero(training)
+    some_rows = np.sort(np.random.default_rng(0).permutation(len(rows))[: max(1, _MOST_VALUES // len(record.stations))])
+    columns, ranges, informs = {}, {}, np.zeros(len(record.stations), dtype=bool)
+    for name in inputs:
+        values = record.column(name)[:, rows]
+        informs |= np.isfinite(values).any(1)
+        if np.isfinite(sample := values[:, some_rows]).any():
+            columns[name], ranges[name] = sample, quality.ranges({name: values})[name]
+    if not columns:
+        raise ExframeError("No variable of data.inputs has a value in the training part. Check inputs and split.")
+    return columns, ranges, informs
 
 
 def _explained(values: np.ndarray, targets: Sequence[np.ndarray]) -> float:

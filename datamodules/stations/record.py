@@ -8,13 +8,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from exframe.errors import ExframeError, some, suggest
+from exframe.data.variable import Variable
+from exframe.errors import ExframeError, suggest
 
-from .timeline import Timeline, find_grid, spell, usual_gap
+from .sampling import Sampling
+from .timeline import Timeline, find_grid, spell
 
 POSITION = ("lat", "lon", "altitude")
-# A report counts for a time of the grid if it is less than this share of a step away: 10 minutes of an hour.
-_TOLERANCE = 1 / 6
 _MOST_BYTES = 16e9
 
 
@@ -25,6 +25,7 @@ class Record:
     `values` (station, time, variable) is float32, in the data's units, with NaN for missing ones. `seconds` (time,)
     are ascending times of `grid`, since 1970, and may have gaps. `positions` (station, 3) holds latitude, longitude
     and altitude, NaN if unknown. `notes` say what was read, and `warnings` what the user should look at.
+    `meanings` has the fields of each `Variable` that the reader decided, and `habits` what later files need of it.
     """
 
     values: np.ndarray
@@ -36,6 +37,8 @@ class Record:
     units: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    meanings: dict[str, Any] = field(default_factory=dict)
+    habits: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def from_series(
@@ -49,11 +52,24 @@ class Record:
 
         `sites` has the columns station, lat, lon and altitude. `grid` is found if it is None or only a step.
         """
-        stations = tuple(sorted(series))
         if not isinstance(grid, Timeline):
             grid = find_grid([seconds for seconds, _ in series.values()], grid)
-        kept = {name: _on_grid(series[name][0], grid) for name in stations}
-        seconds = np.unique(np.concatenate([grid.snap(series[name][0][kept[name]]) for name in stations]))
+        return cls.gather(dict(series), Sampling(list(map(Variable, variables))), sites, grid)
+
+    @classmethod
+    def gather(
+        cls,
+        series: dict[str, tuple[np.ndarray, np.ndarray]],
+        sampling: Sampling,
+        sites: pd.DataFrame | None,
+        grid: Timeline,
+    ) -> Self:
+        """As `from_series`. It empties `series` as it goes, so that a large record is never held twice."""
+        stations, variables = tuple(sorted(series)), tuple(variable.name for variable in sampling.variables)
+        seconds = np.empty(0, dtype=np.int64)
+        for name in series:
+            series[name] = times, _ = sampling.apply(name, *series[name], grid)
+            seconds = seconds if np.array_equal(seconds, times) else np.union1d(seconds, times)
         if not len(seconds):
             raise ExframeError(
                 f"No report lies on the model's time grid: every {spell(grid.step)}, "
@@ -65,14 +81,14 @@ class Record:
                 f"{shape[0]} stations, {shape[1]} times and {shape[2]} variables take over {_MOST_BYTES / 1e9:g} GB. "
                 "Name fewer variables in data.inputs, or set a longer data.step."
             )
-        values = np.full(shape, np.nan, dtype=np.float32)
-        for index, name in enumerate(stations):
-            times, rows = (array[kept[name]] for array in series[name])
-            values[index, np.searchsorted(seconds, grid.snap(times))] = rows
-        values[np.isinf(values)] = np.nan
-        times_of = {name: series[name][0] for name in stations}
-        warnings = _irregularities(times_of, kept, grid)
-        return cls(values, seconds, grid, stations, tuple(variables), _positions(sites, stations), warnings=warnings)
+        values = np.empty(shape, dtype=np.float32)
+        index = {name: at for at, name in enumerate(stations)}
+        for name in list(series):
+            times, rows = series.pop(name)
+            values[index[name]] = np.nan
+            values[index[name], np.searchsorted(seconds, times)] = np.where(np.isinf(rows), np.nan, rows)
+        positions = _positions(sites, stations)
+        return cls(values, seconds, grid, stations, variables, positions, warnings=sampling.warnings(grid))
 
     @classmethod
     def from_table(
@@ -83,13 +99,13 @@ class Record:
         grid: Timeline | int | None = None,
     ) -> Self:
         """The same from a table with the columns station and time."""
-        seconds = table["time"].to_numpy().astype("datetime64[s]").astype(np.int64)
-        values = table[list(variables)].to_numpy(np.float32, na_value=np.nan)
-        series = {}
-        for name, rows in table.groupby("station", observed=True).indices.items():
-            rows = rows[np.argsort(seconds[rows], kind="stable")]
-            series[str(name)] = seconds[rows], values[rows]
-        return cls.from_series(series, variables, sites, grid)
+        return cls.from_series(series_of(table, variables), variables, sites, grid)
+
+    def variable(self, name: str) -> Variable:
+        """What the reader says a variable is, or else its name and unit."""
+        if name in self.meanings:
+            return Variable.from_dict(self.meanings[name])
+        return Variable.decide(name, self.units.get(name, ""))
 
     def column(self, name: str) -> np.ndarray:
         """One variable, (station, time)."""
@@ -115,27 +131,18 @@ class Record:
         return cls(**{**arrays, **fields, "grid": Timeline(*metadata["grid"])})  # type: ignore[arg-type]
 
 
-def _on_grid(seconds: np.ndarray, grid: Timeline) -> np.ndarray:
-    """The indices of the reports that count: for each time of the grid, the closest within the tolerance."""
-    snapped = grid.snap(seconds)
-    error = np.abs(seconds - snapped)
-    order = np.lexsort((error, snapped))
-    order = order[error[order] < _TOLERANCE * grid.step]
-    return order[np.unique(snapped[order], return_index=True)[1]]
-
-
-def _irregularities(times: Mapping[str, np.ndarray], kept: Mapping[str, np.ndarray], grid: Timeline) -> tuple[str, ...]:
-    found = []
-    dropped = {name: len(times[name]) - len(kept[name]) for name in times if len(times[name]) > len(kept[name])}
-    if dropped:
-        found.append(
-            f"{sum(dropped.values()):,} report(s) of {some(sorted(dropped, key=lambda name: -dropped[name]))} lie "
-            f"between the steps of {spell(grid.step)} and are left out. Amounts such as rain must cover a whole step."
-        )
-    slower = [name for name in times if len(times[name]) > 2 and (usual_gap([times[name]]) or 0) > 1.5 * grid.step]
-    if slower:
-        found.append(f"Station(s) {some(slower)} mostly report less often than every {spell(grid.step)}.")
-    return tuple(found)
+def series_of(table: pd.DataFrame, variables: Sequence[str]) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Each station's ascending seconds (n,) and values (n, variable), from a table with station and time."""
+    station, names = pd.factorize(table["station"])
+    seconds = table["time"].to_numpy().astype("datetime64[s]").astype(np.int64)
+    values = np.empty((len(table), len(variables)), dtype=np.float32)
+    for at, name in enumerate(variables):
+        values[:, at] = table[name].to_numpy(np.float32, na_value=np.nan)
+    if ((np.diff(station) < 0) | ((np.diff(station) == 0) & (np.diff(seconds) < 0))).any():
+        order = np.lexsort((seconds, station))
+        station, seconds, values = station[order], seconds[order], values[order]
+    ends = np.searchsorted(station, np.arange(len(names) + 1))
+    return {str(name): (seconds[a:b], values[a:b]) for name, a, b in zip(names, ends, ends[1:], strict=False)}
 
 
 def _positions(sites: pd.DataFrame | None, stations: Sequence[str]) -> np.ndarray:

@@ -1,6 +1,8 @@
 """The regular grid of times that reports lie on, and the window and leads that are counted along it."""
 
-from collections.abc import Sequence
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,23 +27,48 @@ class Timeline(NamedTuple):
         return (seconds - self.phase + self.step // 2) // self.step * self.step + self.phase
 
 
-def find_grid(series: Sequence[np.ndarray], step: int | None = None) -> Timeline:
-    """The grid that holds most reports, from each station's ascending times in seconds."""
+def find_grid(series: Sequence[np.ndarray], step: int | None = None, day_start: int | None = None) -> Timeline:
+    """The grid that holds most reports, from each station's ascending times in seconds.
+
+    Steps that are longer than the time between reports start at `day_start`, or at midnight UTC.
+    """
+    gap = usual_gap(series)
     if step is None:
-        step = usual_gap(series)
-        if step is None:
+        if gap is None:
             raise ExframeError("No station has two reports, so there is no time step. Check the time column.")
-        if step >= 28 * 24 * HOUR:
-            raise ExframeError(f"The reports are {spell(step)} apart. Months are no regular step: check the times.")
-    return Timeline(step, _commonest(np.concatenate(series) % step))
+        if gap >= 28 * 24 * HOUR:
+            raise ExframeError(f"The reports are {spell(gap)} apart. Months are no regular step: check the times.")
+        step = gap
+    if day_start is not None or step > 1.5 * (gap or step):
+        return Timeline(step, (day_start or 0) % step)
+    return Timeline(step, _commonest(seconds % step for seconds in series) or 0)
 
 
 def usual_gap(series: Sequence[np.ndarray]) -> int | None:
     """The commonest time between two reports of a station, in seconds, or None if no station has two."""
-    gaps = np.concatenate([np.diff(seconds) for seconds in series])
-    # Loggers stamp a few seconds early or late.
-    gaps = np.where(gaps >= 50, (gaps + 30) // 60 * 60, gaps)
-    return _commonest(gaps[gaps > 0]) if gaps.any() else None
+    return _commonest(gaps[gaps > 0] for gaps in map(gaps_of, series))
+
+
+def gaps_of(seconds: np.ndarray) -> np.ndarray:
+    """The times between reports. Loggers stamp a few seconds early or late, so long ones are whole minutes."""
+    gaps = np.diff(seconds)
+    return np.where(gaps >= 50, whole_minutes(gaps), gaps)
+
+
+def whole_minutes(seconds: np.ndarray) -> np.ndarray:
+    """Seconds, rounded to a multiple of 60."""
+    return (seconds + 30) // 60 * 60
+
+
+def parse_day_start(start: str | float | None) -> int | None:
+    """The `day_start` setting in seconds after midnight UTC. A number counts hours."""
+    if start is None:
+        return None
+    clock = re.fullmatch(r"(\d\d?):([0-5]\d)", str(start))
+    hours = int(clock[1]) + int(clock[2]) / 60 if clock else float(start) if _is_number(str(start).lstrip("-")) else 99
+    if not -24 < hours <= 24:
+        raise ExframeError(f"data.day_start is '{start}'. Give the hour in UTC at which a day starts, as 6 or '05:30'.")
+    return round(hours * HOUR) % (24 * HOUR)
 
 
 def parse_step(step: str | float | None) -> int | None:
@@ -90,9 +117,11 @@ def as_time(seconds: np.ndarray) -> np.ndarray:
     return np.asarray(seconds).astype("datetime64[s]")
 
 
-def _commonest(values: np.ndarray) -> int:
-    distinct, counts = np.unique(values, return_counts=True)
-    return int(distinct[counts.argmax()])
+def _commonest(arrays: Iterable[np.ndarray]) -> int | None:
+    counts = Counter[int]()
+    for values in arrays:
+        counts.update(dict(zip(*(part.tolist() for part in np.unique(values, return_counts=True)), strict=True)))
+    return min(counts, key=lambda value: (-counts[value], value), default=None)
 
 
 def _is_number(text: str | float) -> bool:

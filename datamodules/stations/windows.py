@@ -1,6 +1,6 @@
 """Cutting batches of windows out of a record, by indexing."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,6 +10,7 @@ import torch
 from exframe.data.datamodule import Batch, Samples
 from exframe.data.description import Description, Sites
 from exframe.data.split import Partition
+from exframe.data.steps import Steps
 
 from .extras import Lookup, Query
 from .network import choose_neighbours
@@ -32,11 +33,13 @@ class Places:
     offsets: np.ndarray
 
     @classmethod
-    def find(cls, plan: Plan, record: Record, target: str, *, absent: bool, unseen: bool) -> Self:
+    def find(
+        cls, plan: Plan, record: Record, target: str, *, absent: bool, unseen: bool, only: Collection[str] = ()
+    ) -> Self:
         """The training sites, with or without those `absent` from the record, and then, if `unseen`, new ones.
 
         A training site keeps the position and neighbours it was trained with. A new one is any other station that
-        reports the target, and takes the nearest stations of the record.
+        reports the target, and takes the nearest stations of the record. With `only`, no others are sites.
         """
         index = {name: number for number, name in enumerate(record.stations)}
         known = np.array([*(index.get(name, len(index)) for name in plan.stations), len(index)])
@@ -45,7 +48,8 @@ class Places:
         if target in record.variables:
             reports = np.isfinite(record.column(target)).any(1)
         new = [index[name] for name in record.stations if unseen and name not in plan.sites.names]
-        new = [station for station in new if reports[station]]
+        new = [station for station in new if reports[station] and (not only or record.stations[station] in only)]
+        trained = [site for site in trained if not only or plan.stations[site] in only]
 
         located = np.concatenate([record.positions, np.full((1, 3), np.nan)])
         located[known[:-1]] = plan.positions
@@ -108,7 +112,8 @@ class Windows(Samples):
     """One sample for each issue time and site that has reported something within the window.
 
     `scaled` comes from `channels.scale`. With `labelled`, a sample also needs a target at some lead.
-    `dropped` counts, by reason, the samples that had a target and were left out.
+    `dropped` counts, by reason, the samples that had a target and were left out. `steps` are by site and
+    by the record's times, and `weight` names the variable that weights the cases.
     """
 
     def __init__(
@@ -121,21 +126,26 @@ class Windows(Samples):
         lookups: Sequence[Lookup] = (),
         *,
         labelled: bool,
+        steps: Steps | None = None,
+        weight: str | None = None,
     ) -> None:
+        self.steps = None if steps is None or steps.uniform else steps
+        self.weight = record.variables.index(weight) if weight else None
+        self.now = (np.searchsorted(record.seconds, schedule.seconds, side="right") - 1).clip(0)
         self.record, self.scaled, self.places, self.schedule, self.lookups = record, scaled, places, schedule, lookups
         name = description.target.name
         self.column = record.variables.index(name) if name in record.variables else None
         self.cycles = Plan.from_dict(description.state).context.cycles(schedule.seconds)
         self.broken = (np.diff(schedule.past) != 1).any(1)
         self.dropped: dict[str, int] = {}
-        self.issue, self.site = (index.astype(np.int32) for index in np.nonzero(self._usable(labelled)))
+        self.issue, self.site = _cases(self._usable(labelled))
         super().__init__(description, as_time(schedule.seconds)[self.issue], places.sites)
 
     def cut(self, index: np.ndarray) -> Batch:
         issue, site = self.issue[index], self.site[index]
         members, past, broken = self.places.members[site], self.schedule.past[issue], self.broken[issue]
         own, steps = members[:, :1], past.shape[1]
-        observed = self._observed(own, np.concatenate([past, self.schedule.future[issue]], 1))
+        observed = self._observed(own, np.concatenate([past, self.schedule.future[issue]], 1), self.column)
         batch = {
             "history": self._windows(own, past, broken)[:, 0],
             "context": np.concatenate([self.cycles[issue], self.places.place[site]], 1),
@@ -146,10 +156,19 @@ class Windows(Samples):
         if members.shape[1] > 1:
             batch["neighbours"] = self._windows(members[:, 1:], past, broken)
             batch["offsets"] = self.places.offsets[site]
+        if self.steps:
+            batch |= self.steps.at(site, self.now[issue], batch["target"].shape[1])
+        if self.weight is not None:
+            batch["loss_weight"] = self._observed(own, self.schedule.future[issue], self.weight)
         tensors = {name: torch.from_numpy(values[:, None]) for name, values in batch.items()}
         for lookup in self.lookups:
             tensors.update(lookup.cut(issue, site))
         return tensors
+
+    def recent(self) -> tuple[Sequence[str], np.ndarray, np.ndarray] | None:
+        if self.column is None:
+            return None
+        return self.record.stations, as_time(self.record.seconds), self.record.values[..., self.column]
 
     def _windows(self, members: np.ndarray, past: np.ndarray, broken: np.ndarray) -> np.ndarray:
         """The scaled values of stations (batch, member) in rows (batch, time), as (batch, member, time, channel).
@@ -169,12 +188,12 @@ class Windows(Samples):
             windows[broken] = table.take(members[broken, :, None] * times + past[broken, None], axis=0)
         return windows
 
-    def _observed(self, station: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The target in its own units, with NaN where the station or the row is absent."""
-        if self.column is None:
+    def _observed(self, station: np.ndarray, rows: np.ndarray, column: int | None) -> np.ndarray:
+        """A variable in its own units, with NaN where it, the station or the row is absent."""
+        if column is None:
             return np.full(rows.shape, np.nan, dtype=np.float32)
         stations, times, variables = self.record.values.shape
-        values = np.asarray(self.record.values).take((station * times + rows) * variables + self.column, mode="clip")
+        values = np.asarray(self.record.values).take((station * times + rows) * variables + column, mode="clip")
         values[(station == stations) | (rows == times)] = np.nan
         return values
 
@@ -185,7 +204,7 @@ class Windows(Samples):
         for site, station in enumerate(own):
             informed[:, site] = np.isfinite(self.scaled[station]).any(1)[self.schedule.past].any(1)
             if labelled:
-                usable[:, site] = np.isfinite(self._observed(station, self.schedule.future)).any(1)
+                usable[:, site] = np.isfinite(self._observed(station, self.schedule.future, self.column)).any(1)
         conditions = [("their window lies on days of a later part", informed | ~self.schedule.guarded[:, None])]
         conditions += [("the station reported nothing within the window", informed)]
         conditions += [(lookup.reason, lookup.usable()) for lookup in self.lookups]
@@ -194,6 +213,12 @@ class Windows(Samples):
                 self.dropped[reason] = self.dropped.get(reason, 0) + lost
                 usable &= met
         return usable
+
+
+def _cases(usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.nonzero`, in a quarter of its memory."""
+    times, sites = (np.arange(size, dtype=np.int32) for size in usable.shape)
+    return np.repeat(times, usable.sum(1)), np.broadcast_to(sites, usable.shape)[usable]
 
 
 def _last(values: np.ndarray) -> np.ndarray:

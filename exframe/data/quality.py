@@ -1,7 +1,8 @@
 """Screening values: the user's settings, codes for "missing", impossible values, and inputs unlike the training's.
 
 Whether a value is masked depends on that value and on its station's other values of the same UTC day alone. Splits
-are by whole days, so nothing in one part changes another. What takes the whole record to see is only reported.
+are by whole days, so nothing in one part changes another. The one exception is a code of nines, which is known by
+standing apart from the whole record. What else takes the whole record to see is only reported.
 """
 
 import logging
@@ -12,25 +13,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exframe.data.suspects import Series, report_suspects
+from exframe.data.suspects import Series, nines, report_suspects
 from exframe.data.tables.names import match, matching
 from exframe.data.units import convert, parse_unit
+from exframe.data.variable import Variable
 from exframe.errors import ExframeError, suggest
 from exframe.events import TOLERANCE
 
 log = logging.getLogger(__name__)
 
 CODES = (-99.9, -99.99, -999, -999.9, -999.99, -8888, -9999, -9999.9, -32767, -32768, -99999, -999999)
-# Rain, pressure and visibility can have these values; wind, temperature and humidity cannot.
+# Rain, pressure and visibility can have these values; wind and temperature cannot.
 POSITIVE_CODES = (999, 999.9, 9999, 9999.9, 32767, 99999)
 _FILL = 1e19
 # In SI units, well beyond the records: a gust of 113 m/s, and air at 57 degC.
 _POSSIBLE = {"speed": 150.0, "temperature": 373.15}
-_KINDS = {
-    "rain": r"rain|pre?ci?p|snow|regen|neerslag|nieders|pluie|lluvia|^(rr|rh|tp|pr|ppt)\d*$",
-    "bounded": r"^(?!.*(power|energy|_run)).*(wind|gust|speed|wspd|temp|dew|humid)"
-    r"|^(ws|ff|fh|fx|t|td|t2m|2t|tas|tmax|tmin|tx|tn)\d*$",
-}
+_BOUNDED = ("speed", "direction", "temperature")
+_TRACES = (-0.1, -0.05, -0.01)
 
 
 def screen(
@@ -40,23 +39,29 @@ def screen(
     valid_range: Mapping[str, Any] | None = None,
     units: Mapping[str, str] | None = None,
     strict: bool = True,
+    kinds: Mapping[str, str] | None = None,
+    trained: Mapping[str, Sequence[float]] | None = None,
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table with its variables converted and their bad values made NaN, and notes on what was found.
 
     Args:
-        frame: From `read_table`. It is left as it is. The result's `attrs["units"]` has the variables' units.
+        frame: From `read_table`. It is left as it is. In the result's `attrs`, `units` has the variables' units,
+            and `variables` what they are, as far as settings, files and names tell.
         variables: The columns to screen.
         missing_values: Codes, in the file's units: a list for all variables, or lists by name or glob.
         valid_range: `[low, high]` by name or glob, after conversion; null leaves a side open. For such a variable
             the range alone decides, and nothing is guessed.
         units: `UNIT` or `FROM -> TO`, by name or glob.
         strict: Whether a setting that names no column of the table is an error.
+        kinds: The user's `kinds` setting.
+        trained: The `ranges` of training, for new files that are too short to show a code by themselves.
     """
     names = match(variables, frame, "inputs")
     everywhere = missing_values is not None and not isinstance(missing_values, Mapping)
     codes = _by_name("missing_values", {"*": missing_values} if everywhere else missing_values, frame, strict)
     limits, settings = _by_name("valid_range", valid_range, frame, strict), _by_name("units", units, frame, strict)
-    series = Series(frame)
+    _by_name("kinds", kinds, frame, strict)
+    series, decided = Series(frame), dict[str, Variable]()
     result, labels, notes = frame.copy(deep=False), dict(frame.attrs.get("units", {})), list[str]()
     for name in names:
         column = _Column(name, _numbers(frame, name), series)
@@ -64,17 +69,22 @@ def screen(
         column.mask(_among(column.values, _codes(name, codes.get(name, ()))), "listed in missing_values")
         given = column.values
         column.values, labels[name] = convert(given, unit_setting, labels.get(name, ""), name)
+        description = frame.attrs.get("descriptions", {}).get(name, "")
+        decided[name] = variable = Variable.decide(name, labels[name], description=description, kinds=kinds)
+        if variable.kind == "rain":
+            column.count_traces(given)
         if name in limits:
             low, high = _range(name, limits[name])
             slack = TOLERANCE * np.abs(column.values)
             column.mask((column.values + slack < low) | (column.values - slack > high), "outside valid_range")
         else:
-            column.mask_unasked(given, labels[name])
+            column.mask_unasked(given, variable, (trained or {}).get(name))
         result[name] = column.values
-        notes += column.notes + report_suspects(name, column.values, series, name in limits, _kind(name, labels[name]))
+        notes += column.notes + report_suspects(name, column.values, series, name in limits, variable.kind)
     for note in notes:
         log.warning(note)
     result.attrs = {**frame.attrs, "units": {name: unit for name, unit in labels.items() if unit}, "notes": []}
+    result.attrs["variables"] = decided
     return result, [*frame.attrs.get("notes", []), *notes]
 
 
@@ -113,13 +123,26 @@ class _Column:
             self.notes.append(f"{self.name}: masked {bad.sum():,} value(s) {reason}, such as {first}.{remedy}")
             self.values = np.where(bad, np.nan, self.values)
 
-    def mask_unasked(self, given: np.ndarray, label: str) -> None:
+    def count_traces(self, given: np.ndarray) -> None:
+        """Make 0 of the small negative amount that stands for a trace of rain, if no other is near it."""
+        negative = (given < 0) & (given > -1) & ~np.isnan(self.values)
+        if negative.any() and any(_among(given[negative], [code]).all() for code in _TRACES):
+            code = given[negative][0]
+            self.notes.append(f"{self.name} has {negative.sum():,} trace(s) of rain, as {code:g}, which count as 0.")
+            self.values = np.where(negative, 0, self.values)
+
+    def mask_unasked(self, given: np.ndarray, variable: Variable, trained: Sequence[float] | None) -> None:
         """Mask what cannot be weather. `given` holds the values before any conversion."""
         remedy = " If they are real, set valid_range."
-        kind = _kind(self.name, label)
-        coded = _among(given, (*CODES, *(POSITIVE_CODES if kind == "bounded" else ()))) | (np.abs(given) > _FILL)
+        label, bounded = variable.unit, variable.kind in _BOUNDED
+        coded = _among(given, (*CODES, *(POSITIVE_CODES if bounded else ()))) | (np.abs(given) > _FILL)
         self.mask(coded, "that are usual codes for missing", remedy)
-        if (unit := parse_unit(label)) and unit.kind in _POSSIBLE and kind != "rain":
+        apart = nines(self.name, given, self.values, self.series, trained)
+        self.mask(apart, "that are codes of nines, far from all others", remedy)
+        # Rain, snow and visibility have their spikes.
+        if variable.kind == "rain" or ((unit := parse_unit(label)) and unit.kind == "length"):
+            return
+        if unit and unit.kind in _POSSIBLE:
             impossible = np.abs(self.values * unit.scale + unit.offset) > _POSSIBLE[unit.kind]
             if impossible.sum() > max(2, 0.2 * np.isfinite(self.values).sum()):
                 first = self.series.example(self.values, int(impossible.argmax()))
@@ -127,8 +150,7 @@ class _Column:
                     f"{self.name} cannot be in {label}: it has {first}. Correct units, or set valid_range."
                 )
             self.mask(impossible, f"that are impossible in {label}", remedy)
-        if kind != "rain":
-            self.mask(_spikes(self.values, self.series, kind == "bounded"), "far beyond the rest of their day", remedy)
+        self.mask(_spikes(self.values, self.series, bounded), "far beyond the rest of their day", remedy)
 
 
 def _spikes(values: np.ndarray, series: Series, bounded: bool) -> np.ndarray:
@@ -152,13 +174,6 @@ def _spikes(values: np.ndarray, series: Series, bounded: bool) -> np.ndarray:
     if not bounded:
         days &= 20 * np.add.reduceat(10 * rest < np.repeat(largest, lengths), starts, dtype=np.int64) <= count
     return high & np.repeat(days, lengths)
-
-
-def _kind(name: str, label: str) -> str | None:
-    unit = parse_unit(label)
-    if re.search(_KINDS["rain"], name) or (unit and unit.kind == "length"):
-        return "rain"
-    return "bounded" if re.search(_KINDS["bounded"], name) or (unit and unit.kind in _POSSIBLE) else None
 
 
 def _by_name(setting: str, given: Any, frame: pd.DataFrame, strict: bool) -> dict[str, Any]:

@@ -33,8 +33,13 @@ def resolve(setting: float | str | None, training_values: np.ndarray) -> tuple[f
     return step, origin
 
 
+def is_auto(setting: float | str | None) -> bool:
+    """Whether the `resolution` setting leaves the step to be found."""
+    return setting is None or str(setting).strip().lower() == "auto"
+
+
 def _setting(setting: float | str | None) -> float | None:
-    if setting is None or str(setting).strip().lower() == "auto":
+    if setting is None or is_auto(setting):
         return None
     try:
         if not isinstance(setting, bool) and 0 <= float(setting) < np.inf:

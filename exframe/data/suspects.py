@@ -1,6 +1,8 @@
-"""What looks wrong over a whole record: likely codes, lone extremes and stuck sensors. Nothing here changes a value."""
+"""What looks wrong over a whole record: codes of nines, lone extremes and stuck sensors."""
 
 import functools
+import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,8 +11,13 @@ from exframe.errors import ExframeError, some
 
 STUCK_HOURS = 48
 _STUCK_READINGS = 12
-# Each can be real, so it counts as a code only if the other values stay far from it.
-_DOUBTFUL_CODES = (-99, 999, 999.9, 9999, 9999.9, 32767, 99999, 999999)
+# Each can be real, so it counts as a code only if the other values stay below this share of it.
+_NINES = re.compile(r"-?99+(\.9+)?|-9(\.9+)?|32767")
+_APART, _FAR_APART = 0.8, 0.5
+# A record that is exactly a code may happen once or twice, but no more often.
+_REPEATED, _FEWEST = 3, 20
+# To these, 9999 is a value: nothing in the way.
+_UNLIMITED = re.compile(r"(^|_)(vis|vv|vsby|sicht|sikt|ceil)")
 _ENOUGH = 100
 # Cloud cover and weather codes have few values, and keep them for days.
 _CLASSES = 12
@@ -41,29 +48,47 @@ class Series:
         return f"{values[row]:.6g}{station}{time}"
 
 
-def report_suspects(name: str, values: np.ndarray, series: Series, vouched: bool, kind: str | None) -> list[str]:
-    """Notes on one variable. A likely code is an error, unless the user has `vouched` for a range."""
+def nines(
+    name: str, given: np.ndarray, values: np.ndarray, series: Series, trained: Sequence[float] | None
+) -> np.ndarray:
+    """Which values are a code of nines that stands apart from all others, and from the range that was `trained` on.
+
+    `given` holds the `values` in the file's unit. A code that may be a lone record is an error.
+    """
+    coded = np.zeros(len(given), dtype=bool)
+    for sign in (1, -1):
+        rest = np.where(np.isnan(values), np.nan, sign * given)
+        while (top := np.fmax.reduce(rest, initial=0)) and _NINES.fullmatch(f"{sign * top:.7g}"):
+            count, at = np.count_nonzero(~np.isnan(rest)), rest == top
+            rest[at] = np.nan
+            # -9.9 is a code only in what is otherwise never negative.
+            others = np.fmax.reduce(rest, initial=0) / (top if top > 10 else 1e-9)
+            if others >= _APART or (sign * top > 9000 and _UNLIMITED.search(name)):
+                break
+            if trained is not None:
+                low, high = trained
+                if max(low - values[at][0], values[at][0] - high) <= (1 / _APART - 1) * (high - low):
+                    break
+            elif at.sum() < _REPEATED or count < _FEWEST:
+                if others < _FAR_APART and count > _ENOUGH:
+                    raise ExframeError(
+                        f"{name} has {series.example(given, int(at.argmax()))}, which looks like a code for missing. "
+                        f"Add {sign * top:g} to missing_values or, if it is real, set valid_range."
+                    )
+                break
+            coded |= at
+    return coded
+
+
+def report_suspects(name: str, values: np.ndarray, series: Series, vouched: bool, kind: str) -> list[str]:
+    """Notes on one variable of a `Variable`'s kind. Extremes pass if the user has `vouched` for a range."""
     present = ~np.isnan(values)
     if not present.any():
         return [f"{name} has no values."]
     if present.sum() < _ENOUGH:
         return []
-    notes = _stuck(name, values, series, zero_is_rare=kind == "bounded")
-    if not vouched:
-        _refuse_codes(name, values, series)
-        notes += _extremes(name, values, series, kind == "rain")
-    return notes
-
-
-def _refuse_codes(name: str, values: np.ndarray, series: Series) -> None:
-    for extreme in (np.nanmin(values), np.nanmax(values)):
-        if np.isclose(extreme, _DOUBTFUL_CODES, rtol=2e-7, atol=0).any() and "vis" not in name:
-            others = values[(values != extreme) & ~np.isnan(values)]
-            if len(others) >= _ENOUGH and (others / extreme).max() < 0.5:
-                raise ExframeError(
-                    f"{name} has {series.example(values, int((values == extreme).argmax()))}, which looks like a code "
-                    f"for missing. Add {extreme:g} to missing_values or, if it is real, set valid_range."
-                )
+    notes = _stuck(name, values, series, zero_is_rare=kind in ("speed", "direction", "temperature"))
+    return notes if vouched else notes + _extremes(name, values, series, kind == "rain")
 
 
 def _extremes(name: str, values: np.ndarray, series: Series, rain: bool) -> list[str]:
@@ -72,7 +97,10 @@ def _extremes(name: str, values: np.ndarray, series: Series, rain: bool) -> list
     notes = []
     if rain and (negative := values < -1e-3).any():
         first = series.example(values, int(negative.argmax()))
-        notes.append(f"{name}: {negative.sum():,} value(s) are negative, such as {first}. See missing_values.")
+        notes.append(
+            f"{name}: {negative.sum():,} value(s) are negative, such as {first}. If that means a trace or no rain, "
+            f"set replace: {{{name}: {{{values[negative][0]:g}: 0}}}}; if it means missing, set missing_values."
+        )
     pool = present[present != 0]
     if len(pool) >= _ENOUGH:
         low, high = np.quantile(pool[:: -(-len(pool) // 200_000)], [0.01, 0.99])

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from rich.progress import track
 
+from exframe import plugins
 from exframe.config.experiment import Experiment
 from exframe.config.layers import Config, merge
 from exframe.data.datamodule import Batch, DataModule, Samples
 from exframe.data.description import Description
-from exframe.events import exceeds
 from exframe.workflows.inspection import Inspection
 
 FEW_EVENTS = 20
@@ -29,10 +29,7 @@ def inspect(config: Config = (), *, overrides: Mapping[str, Any] | None = None) 
         config: A file, a preset's name, a dict, or a list of these. It needs only `data`.
         overrides: Values by dotted key, as in `{"data.target": "rain"}`.
     """
-    settings = merge(config, overrides)
-    if isinstance(model := settings.setdefault("model", {}), dict):
-        model.setdefault("head", "BCEHead")
-    return examine(Experiment(settings).datamodule())
+    return examine(plugins.create("datamodule", Experiment(merge(config, overrides)).settings["data"]))
 
 
 def examine(data: DataModule) -> Inspection:
@@ -49,6 +46,11 @@ def examine(data: DataModule) -> Inspection:
         coverage.replace(*observed)
     events = pd.DataFrame(rows)
     summary = pd.DataFrame([_period(part, samples) for part, samples in parts.items()])
+    notes += description.events.notes()
+    if data.split.crossed:
+        notes.append("The split has several folds, and this shows the last. split.fold chooses another.")
+    if not any(note.startswith(f"{description.target.name}: {description.target.variable.kind}, ") for note in notes):
+        notes.insert(0, str(description.target.variable))
     notes = list(dict.fromkeys([*notes, *warnings, *_shortages(summary, events)]))
     return Inspection(type(data).__name__, description, summary, events, coverage.stations(), coverage.step, notes)
 
@@ -113,7 +115,7 @@ def _count(part: str, samples: Samples, coverage: _Coverage) -> Iterator[dict[st
     for batch in _batches(part, samples):
         target, threshold = batch["target"].numpy()[..., None], batch["threshold"].numpy()
         cases += np.count_nonzero(np.isfinite(target) & np.isfinite(threshold), axis=(0, 1))
-        hits += np.count_nonzero(exceeds(target, threshold, events.strict), axis=(0, 1))
+        hits += np.count_nonzero(events.happened(target, threshold), axis=(0, 1))
         observed = np.isfinite(target[:, :, 0, 0])
         coverage.add(rows[batch["site"].numpy()], samples.time[batch["index"].numpy()], observed)
     for event, lead in np.ndindex(len(events), len(leads)):
@@ -140,7 +142,7 @@ def _shortages(parts: pd.DataFrame, events: pd.DataFrame) -> Iterator[str]:
         yield f"The {part} part has no usable case. Change split."
     most = events[~events["part"].isin(empty)].groupby(["part", "event"], sort=False)["events"].max()
     for (part, event), count in most[most < FEW_EVENTS].items():
-        yield f"The {part} part has only {count} event(s) of {event}. Lower the threshold, or give the part more days."
+        yield f"The {part} part has only {count} event(s) of {event}. Choose a commoner event, or more days."
 
 
 @contextmanager

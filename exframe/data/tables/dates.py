@@ -7,17 +7,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from exframe.data.tables.options import Reading
-from exframe.data.tables.sheet import Sheet, distinct, fits
+from exframe.data.tables.options import ZONES, Reading
+from exframe.data.tables.sheet import Sheet, UndecidedError, distinct, fits, is_text
 from exframe.errors import ExframeError
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
-# Hours east of Greenwich. CST, BST and IST each name several zones, so they need reading.timezone.
-_ZONES = {
-    **dict.fromkeys(("z", "ut", "utc", "gmt", "wet"), 0),
-    **{"west": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3},
-    **{"edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
-}
 _CLOCK = (
     r"(?P<hour>\d\d?)(?:[:h]?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?h? *(?P<half>[ap]\.?m\.?)?"
     r" *(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|[a-z]{1,4})?"
@@ -31,13 +25,18 @@ _EPOCHS = {"unix": ("1970-01-01", 1), "unix_ms": ("1970-01-01", 1e-3), "excel": 
 _NOT_A_TIME = "is not a date or time in a known spelling. Mend it, or set reading.time_format (%Y-%j, unix, excel)."
 
 
-def parse_stamps(sheet: Sheet, name: str, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's time as written (datetime64[s]), and its offset from UTC in seconds, NaN if it gives none."""
+def parse_stamps(sheet: Sheet, name: str, reading: Reading, usual_order: bool | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's time as written (datetime64[s]), and its offset from UTC in seconds, NaN if it gives none.
+
+    `usual_order` is `day_first` in other files, for dates that do not show it.
+    """
     column = sheet.cells[name]
     sheet.refuse(name, column.is_null().to_numpy(zero_copy_only=False), "leaves the row without a time. Fill it in.")
     if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
         times = column.to_numpy(zero_copy_only=False).astype("datetime64[ms]") + np.timedelta64(500, "ms")
         return times.astype("datetime64[s]"), np.full(len(times), 0.0 if getattr(column.type, "tz", None) else np.nan)
+    if not reading.time_format and (iso := _by_iso(column)):
+        return iso
     text, rows = distinct(column)
     if reading.time_format:
         times, offsets = _by_format(text, reading.time_format)
@@ -47,18 +46,16 @@ def parse_stamps(sheet: Sheet, name: str, reading: Reading) -> tuple[np.ndarray,
         if not fits(text, r"\d{4}-\d\d-\d\d.*").all():
             sheet.refuse(name, np.isnat(times)[rows], f"does not fit reading.time_format '{reading.time_format}'.")
     spelled = pc.replace_substring_regex(pc.utf8_lower(text), r"^(\d{8,})\.0$", r"\1")
+    spelled = pc.replace_substring_regex(
+        spelled, r"^(\d+)年(\d+)月(\d+)日 ?(?:(\d+)時(?:(\d\d)分)?)?", r"\1-\2-\3 \4\5"
+    )
     spelled = pc.replace_substring_regex(spelled, r"^((?:1[7-9]|2[01])\d\d)(\d\d)(\d\d)[t _:]?(\d.*)?$", r"\1-\2-\3 \4")
     parts = pc.extract_regex(pc.utf8_trim_whitespace(spelled), _STAMP)
     sheet.refuse(name, parts.is_null().to_numpy(zero_copy_only=False)[rows], _NOT_A_TIME)
-    days = calendar_days(*_year_month_day(sheet, name, parts, rows, reading.day_first))
+    days = calendar_days(*_year_month_day(sheet, name, parts, rows, reading.day_first, usual_order))
     seconds, offsets = _time_of_day(sheet, name, parts, rows, reading)
     sheet.refuse(name, np.isnat(days)[rows], _NOT_A_TIME)
     return (days + seconds)[rows], offsets[rows]
-
-
-def is_clock(column: pa.Array) -> bool:
-    """Whether a column holds times of day, without dates."""
-    return bool(fits(distinct(column[:100].drop_null())[0], r"\d{1,6}(\.0*)?z?|\d\d?[:h].*|\d\d? *[ap]m").all())
 
 
 def parse_clock(sheet: Sheet, name: str, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
@@ -84,6 +81,11 @@ def calendar_days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.nd
     )
 
 
+def full_year(year: np.ndarray) -> np.ndarray:
+    """Years of two digits as 1950 to 2049."""
+    return year + (year < 100) * np.where(year < 50, 2000, 1900)
+
+
 def date_part(text: pa.Array) -> np.ndarray:
     """Numbers or English month names as floats, NaN for anything else."""
     values, rows = distinct(text)
@@ -98,7 +100,7 @@ def _number(text: str) -> float:
 
 
 def _year_month_day(
-    sheet: Sheet, name: str, parts: pa.StructArray, rows: np.ndarray, day_first: bool | None
+    sheet: Sheet, name: str, parts: pa.StructArray, rows: np.ndarray, day_first: bool | None, usual: bool | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     a, b, c = (date_part(parts.field(key)) for key in "abc")
     year_first, month_named = fits(parts.field("a"), r"\d{3,4}"), fits(parts.field("a"), "[a-z]+")
@@ -112,12 +114,17 @@ def _year_month_day(
         month_first = open_order & (b > 12)
         if day_first:
             sheet.refuse(name, month_first[rows], "has the month first, but other rows have the day first. Mend it.")
-        elif not month_first.any():
-            sheet.refuse(name, (open_order & (a != b))[rows], f"may have the day or the month first. {remedy}")
+        if day_first or month_first.any():
+            sheet.shown["day_first"] = day_first
+        elif usual is None:
+            problem = f"may have the day or the month first. {remedy}"
+            sheet.refuse(name, (open_order & (a != b))[rows], problem, UndecidedError)
+        else:
+            day_first = usual
     if short_year.any():
         sheet.notes.append(f"{sheet.name} has years of two digits, which were read as 1950 to 2049.")
     month_leads = month_named | (open_order & (not day_first))
-    year = np.where(year_first, a, c + short_year * np.where(c < 50, 2000, 1900))
+    year = np.where(year_first, a, full_year(c))
     return year, np.where(month_leads, a, b), np.where(year_first, c, np.where(month_leads, b, a))
 
 
@@ -132,7 +139,7 @@ def _time_of_day(
     sheet.refuse(name, bad[rows], f"is not a time of day. If it is a lead, set columns: {{lead: {name}}}.")
     zones, index = distinct(parts.field("zone"))
     offsets = np.array([_offset(zone) for zone in zones.tolist()], dtype=np.float64)[index]
-    if not reading.timezone:
+    if not (reading.timezone or sheet.zone):
         unknown = np.isnan(offsets) & fits(parts.field("zone"), ".+")
         sheet.refuse(name, unknown[rows], "names no single time zone. Set reading.timezone, as in America/Chicago.")
     return seconds.astype(np.int64).astype("timedelta64[s]"), offsets
@@ -141,7 +148,21 @@ def _time_of_day(
 def _offset(zone: str) -> float:
     if found := re.search(r"([+-])(\d\d?):?(\d\d)?$", zone):
         return (int(found[2]) * 3600 + int(found[3] or 0) * 60) * (-1 if found[1] == "-" else 1)
-    return _ZONES.get(zone, np.nan) * 3600
+    return ZONES.get(zone, np.nan) * 3600
+
+
+def _by_iso(column: pa.Array) -> tuple[np.ndarray, np.ndarray] | None:
+    """The fast way, for ISO 8601 throughout."""
+    if not is_text(column) or not fits(column[:100], r"\d{4}-\d\d-\d\d.*").all():
+        return None
+    zoned = bool(fits(column[:1], r".{11,}[-+z].*")[0])
+    try:
+        column[:100].cast(kind := pa.timestamp("s", "UTC" if zoned else None))
+        times = column.cast(kind).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+    sound = np.datetime64("1700") <= times.min() and times.max() < np.datetime64("2262")
+    return (times, np.full(len(times), 0.0 if zoned else np.nan)) if sound else None
 
 
 def _by_format(text: pa.Array, spelling: str) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,9 @@
 """Column names: one spelling for each, the usual names of the key columns, and patterns."""
 
 import fnmatch
+import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 
 import pandas as pd
 
@@ -38,6 +39,24 @@ TIME_PARTS = frozenset(
 )
 KNOWN = frozenset((*KEYS, *POSITION, *TIME_PARTS, *(name for names in ALIASES.values() for name in names)))
 
+_STATION = r"stations?|stn|stasjon|estac(ion|ao)|stazione|post[eo]|stacj[ai]|(havainto)?asema"
+# What services call the columns that the aliases miss, and the facts above a header. For `folded` names.
+_ROLES = {
+    "station": rf"(.*_)?({_STATION}|sta|climate|klimat|wmo|wigos|icao|src|location|site)_?"
+    r"(id|ident\w*|no|nr|num|number|nummer|code|abbr)|indicativo|fmisid|codigo|icao|wmo"
+    rf"|(id|no|nr|num|numer|numero|code?|codigo|cd|kod)_(de_)?({_STATION}|sta|omm|wmo)",
+    "station_name": rf"(observation_|weather_)?({_STATION}|site|地点)(_?(name|namn|navn|naam))?"
+    rf"|(nom|nome|nombre|name)_(de_)?({_STATION}|usuel)",
+    "lat": r"(station_)?(lat|latitude?|latitudine|(geo)?breite|breedte|breddegrad)(_(deg\w*|dd|n|north|to_.*))?",
+    "lon": r"(station_)?(lon|longitude?|longitudine|(geo)?la?enge|(geo)?lange|lengdegrad)(_(deg\w*|dd|e|east|to_.*))?",
+    "altitude": r"(station_)?(altitude?|altitudine|elevation|elev|alt)(_m(asl)?)?|station_height(_masl)?|height_sta"
+    r"|stationshoe?he|hojd",
+    "variable": r"(observed_)?(variable|var|parameter|param|parametre|parametro|element|datatype|quantity)"
+    r"(_?(id|name))?",
+    "value": r"(data_|obs_|observation_|observed_)?(value|val)|(mess)?wert|valeur|valore?|waarde|verdi|varde",
+    "unit": r"units?|einheit|unite|unidade?|enhet",
+}
+
 
 def normal_name(name: object) -> str:
     """A name as tables have it here: in lower case, without outer spaces or `#`, and with `_` for inner spaces."""
@@ -45,53 +64,21 @@ def normal_name(name: object) -> str:
     return "_".join(text.lower().split())
 
 
-def _our_names(header: Sequence[str], columns: Mapping[str, str]) -> list[str]:
-    """Our name for each column of a file, after the `columns` setting and the aliases. Empty means unused."""
-    theirs = [normal_name(name) for name in header]
-    exact = [name.strip() for name in header]
-    renamed: dict[int, str] = {}
-    for ours, name in columns.items():
-        if name in exact:
-            renamed[exact.index(name)] = ours
-        elif theirs.count(normal_name(name)) == 1:
-            renamed[theirs.index(normal_name(name))] = ours
-    # With `{time: date}`, the file's own time column may hold the hours.
-    displaced = {name: "time_of_day" if name == "time" else "" for name in renamed.values()}
-    names = [renamed.get(index, displaced.get(name, name)) for index, name in enumerate(theirs)]
-    for ours, aliases in ALIASES.items():
-        free = [names.index(name) for name in aliases if name in names and name not in columns]
-        if free and ours not in names:
-            names[free[0]] = ours
-    return names
+def bare_name(name: str) -> str:
+    """A normal name without what it adds in brackets, such as its unit."""
+    return re.sub(r"_?[(\[].*", "", name) or name
 
 
-class Namer:
-    """Gives one file's columns our names, and chooses those to read.
+def folded(name: str) -> str:
+    """A name in lower case without accents and brackets, and with `_` between its words."""
+    letters = "".join(c for c in unicodedata.normalize("NFKD", normal_name(name)) if not unicodedata.combining(c))
+    return re.sub(r"[\W_]+", "_", bare_name(letters)).strip("_")
 
-    After the call, `found` has the names of all its columns, and `twice` those that several of them share.
-    """
 
-    def __init__(self, columns: Mapping[str, str], require: Sequence[str], keep: Sequence[str] | None) -> None:
-        self.columns = {normal_name(ours): str(theirs) for ours, theirs in columns.items()}
-        self.patterns = None if keep is None else [*keep, *require]
-        self.renamed = {normal_name(name) for name in columns.values()}
-        self.expected = {*self.renamed, *map(normal_name, [*require, *(keep or ())])}
-        self.found: list[str] = []
-        self.twice: list[str] = []
-
-    def __call__(self, header: Sequence[str]) -> list[str]:
-        """Our name for each column, or "" if it is to stay unread."""
-        names = _our_names(header, self.columns)
-        self.found = list(dict.fromkeys(filter(None, names)))
-        wanted = {*KEYS, *POSITION, *TIME_PARTS, *self.asked_for()}
-        self.twice = [name for name in self.found if name in wanted and names.count(name) > 1]
-        return [name if name in wanted and name not in self.twice else "" for name in names]
-
-    def asked_for(self) -> list[str]:
-        """The file's columns that the caller wants."""
-        if self.patterns is None:
-            return self.found
-        return [name for pattern in self.patterns for name in matching(pattern, self.found)]
+def role_of(name: str) -> str | None:
+    """The key of `_ROLES` that a name stands for, in any of the languages known there."""
+    words = folded(name[:100])
+    return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, words)), None)
 
 
 def matching(pattern: object, names: Iterable[str]) -> list[str]:
@@ -100,7 +87,8 @@ def matching(pattern: object, names: Iterable[str]) -> list[str]:
     if wanted in names:
         return [wanted]
     ours = [name for name, aliases in {**ALIASES, "time": STAMPS}.items() if wanted in aliases and name in names]
-    return ours or [name for name in names if fnmatch.fnmatchcase(name, wanted)]
+    bare = [name for name in names if bare_name(name) == wanted]
+    return ours or [name for name in names if fnmatch.fnmatchcase(name, wanted)] or (bare if len(bare) == 1 else [])
 
 
 def match(patterns: str | Iterable[str], frame: pd.DataFrame, setting: str) -> list[str]:

@@ -1,22 +1,21 @@
 """From text to numbers, with a point or a comma for decimals. What could be either is refused."""
 
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from exframe.data.tables.cells import GAP, MISSING, TRACE, degrees
+from exframe.data.tables.compass import bearings
 from exframe.data.tables.options import Reading
-from exframe.data.tables.sheet import Sheet, fits
+from exframe.data.tables.sheet import Sheet, fits, is_text
 from exframe.errors import ExframeError
+from exframe.events import TOLERANCE
 
-MISSING = frozenset(
-    (
-        *("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "<na>", "missing", "\\n", "?", ".", "-", "--"),
-        *("---", "–", "—", "#n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!", "#null!", "#name?"),
-    )
-)
 _EXPONENT = r"(?:e[-+]?\d+)?"
 # For each decimal mark: a number, with or without marks between its thousands.
 _NUMBER = {
@@ -26,41 +25,59 @@ _NUMBER = {
 # A number with brackets, a sign behind it or a unit: not read, but no text either.
 _DRESSED = r"\([\d.,]+\)|[<>]? ?-?[\d.,]+(?:-| ?[%°]\w?| [a-z/]{1,5})?"
 _EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+# A number with a mark of its quality behind it, as in 0.02s or 62.1*. A k would be thousands.
+_FLAGGED = r"([-+]?[\d.,]*\d) ?[a-jl-z*#)\]]"
 
 
-def to_numbers(sheet: Sheet, names: list[str], reading: Reading) -> tuple[dict[str, np.ndarray], dict[str, str]]:
-    """The columns of numbers among `names`, as float64; and, for those that are numbers only in part, why not."""
+def to_numbers(
+    sheet: Sheet, names: list[str], reading: Reading, replace: Mapping[str, Mapping[Any, float]], usual_mark: str | None
+) -> dict[str, np.ndarray]:
+    """The columns of numbers among `names`, as float64. Those that are numbers only in part become unreadable.
+
+    `replace` gives numbers for codes and words, by column. `usual_mark` is the decimal mark of other files.
+    """
     numbers: dict[str, np.ndarray] = {}
     texts: dict[str, _Text] = {}
     for name in names:
         column = sheet.cells[name]
-        textual = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
-        if not textual:
+        if not is_text(column):
             if _is_numeric(column.type):
                 numbers[name] = _cast(column)
-        elif reading.decimal == "," or reading.missing_text or (plain := _plain(column, sheet.delimiter)) is None:
-            texts[name] = _Text.of(column, reading)
+        elif "," in (reading.decimal, usual_mark) or reading.missing_text or (plain := _plain(column, sheet)) is None:
+            texts[name] = _Text.of(sheet, name, reading, replace.get(name, {}))
         else:
             numbers[name] = plain
     marks = set().union(*(text.marks() for text in texts.values() if text.is_numeric()))
-    if marks or any(text.either.any() for text in texts.values()):
+    plain_text = [name for name in numbers if sheet.delimiter and is_text(sheet.cells[name])]
+    if "," in marks or any(text.either.any() for text in texts.values()):
         # A column such as 1.013 is now in doubt, and one such as 2.5 is evidence.
-        for name in [name for name in numbers if sheet.delimiter and pa.types.is_large_string(sheet.cells[name].type)]:
-            texts[name] = _Text.of(sheet.cells[name], reading)
+        for name in plain_text:
+            texts[name] = _Text.of(sheet, name, reading, {})
             marks |= texts[name].marks()
             del numbers[name]
-    unreadable = {}
+    elif any((np.modf(numbers[name][:1000])[0] > 0).any() for name in plain_text):
+        marks.add(".")
+    given = reading.decimal or sheet.shown.get("decimal")
+    if len(marks) == 1 and not given:
+        sheet.shown["decimal"] = min(marks)
     for name, text in texts.items():
         if text.is_numeric():
             try:
-                numbers[name] = text.read(sheet, name, reading.decimal or text.decimal(sheet, name, marks))
+                numbers[name] = text.read(sheet, name, str(given or text.decimal(sheet, name, marks, usual_mark)))
             except ExframeError as error:
-                unreadable[name] = str(error)
-    for name, values in numbers.items():
-        if (infinite := np.isinf(values)).any():
-            sheet.notes.append(f"{sheet.place(int(infinite.argmax()))}: {name} is infinite, which counts as missing.")
-            numbers[name] = np.where(infinite, np.nan, values)
-    return numbers, unreadable
+                sheet.unreadable[name] = str(error)
+    return {name: _replaced(sheet, name, values, replace.get(name, {})) for name, values in numbers.items()}
+
+
+def _replaced(sheet: Sheet, name: str, values: np.ndarray, codes: Mapping[Any, float]) -> np.ndarray:
+    result = values
+    for old, new in codes.items():
+        if not isinstance(old, str):
+            result = np.where(np.abs(values - old) <= TOLERANCE * abs(old), new, result)
+    if (infinite := np.isinf(result)).any():
+        sheet.notes.append(f"{sheet.place(int(infinite.argmax()))}: {name} is infinite, which counts as missing.")
+        result = np.where(infinite, np.nan, result)
+    return result
 
 
 def _is_numeric(kind: pa.DataType) -> bool:
@@ -72,7 +89,7 @@ def _cast(column: pa.Array) -> np.ndarray:
     return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
-def _plain(column: pa.Array, delimiter: str | None) -> np.ndarray | None:
+def _plain(column: pa.Array, sheet: Sheet) -> np.ndarray | None:
     """The fast way, for a column that needs no thought."""
     try:
         # A cast that fails is slow, so a few rows try it first.
@@ -81,51 +98,70 @@ def _plain(column: pa.Array, delimiter: str | None) -> np.ndarray | None:
     except pa.ArrowInvalid:
         return None
     # Beside semicolons, 998 and 1.013 may well be two whole numbers.
-    return None if delimiter == ";" and fits(column.drop_null()[:1000], _EITHER).any() else values
+    return None if sheet.delimiter == ";" and fits(column.drop_null()[:1000], _EITHER).any() else values
 
 
 @dataclass(frozen=True)
 class _Text:
-    """A column's distinct `values`, each row's index among them, and what each value can be read as."""
+    """A column's distinct `values`, each row's index among them, and what each value can be read as.
+
+    The values that are `words` stand for their `meaning`, which is NaN for missing.
+    """
 
     values: pa.Array
     rows: np.ndarray
-    missing: np.ndarray
+    words: np.ndarray
+    meaning: np.ndarray
     readable: dict[str, np.ndarray]
     either: np.ndarray
+    counted: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, column: pa.Array, reading: Reading) -> "_Text":
-        encoded = column.dictionary_encode(null_encoding="encode")
-        values = encoded.dictionary.fill_null("")
+    def of(cls, sheet: Sheet, name: str, reading: Reading, replace: Mapping[Any, float]) -> "_Text":
+        encoded = sheet.cells[name].dictionary_encode(null_encoding="encode")
+        values, rows = encoded.dictionary.fill_null(""), encoded.indices.to_numpy()
         if not pc.all(pc.string_is_ascii(values)).as_py():
             # Of the compatible forms, only wide digits and spaces: 10² must not become 102.
             plain = {code: unicodedata.normalize("NFKC", chr(code)) for code in (0xA0, 0x202F, *range(0xFF0B, 0xFF1A))}
             values = pa.array([text.translate(plain | {0x2212: "-", 0x2019: "'"}) for text in values.tolist()])
         values = pc.utf8_lower(pc.utf8_trim_whitespace(values))
-        words = pa.array([*MISSING, *(word.strip().lower() for word in reading.missing_text)], values.type)
-        missing = pc.is_in(values, words).to_numpy(zero_copy_only=False)
-        if (fits(values, "true|false") | missing).all():
+        given = dict.fromkeys([*MISSING, *(word.strip().lower() for word in reading.missing_text)], np.nan)
+        given |= {old.strip().lower(): new for old, new in replace.items() if isinstance(old, str)}
+        at = pc.index_in(values, pa.array(list(given), values.type)).fill_null(-1).to_numpy()
+        meaning = np.where(at < 0, np.nan, np.array(list(given.values()))[at])
+        traces = (at < 0) & fits(values, TRACE)
+        meaning[traces] = 0
+        words = (at >= 0) | traces | fits(values, GAP)
+        if (angles := _angles(sheet, name, values, words)) is not None:
+            meaning, words = np.where(words, meaning, angles), np.ones_like(words)
+        if (fits(values, "true|false") | words).all():
             values = pc.replace_substring(pc.replace_substring(values, "true", "1"), "false", "0")
-        readable = {mark: fits(values, pattern) & ~missing for mark, pattern in _NUMBER.items()}
-        return cls(values, encoded.indices.to_numpy(), missing, readable, fits(values, _EITHER) & ~missing)
+        flagged = fits(values, _FLAGGED) & ~words
+        # Whole numbers that all have a letter are rather labels, such as 12A.
+        flagged &= flagged.any() and (fits(values, r".*\d[.,]\d.*").any() or 2 * flagged[rows].mean() < 1)
+        values = pc.if_else(pa.array(flagged), pc.replace_substring_regex(values, f"^{_FLAGGED}$", r"\1"), values)
+        readable = {mark: fits(values, pattern) & ~words for mark, pattern in _NUMBER.items()}
+        counted = {"trace(s) of rain, which count as 0": traces, "value(s) with a flag, which were kept": flagged}
+        return cls(values, rows, words, meaning, readable, fits(values, _EITHER) & ~words, counted)
 
     def is_numeric(self) -> bool:
         """Whether the column is meant to hold numbers: it is empty, or a good part of its cells are numbers."""
         counts = np.bincount(self.rows, minlength=len(self.values))
         numeric = self.readable["."] | self.readable[","] | fits(self.values, _DRESSED)
-        return bool(5 * counts[numeric].sum() >= counts[~self.missing].sum())
+        return bool(5 * counts[numeric].sum() >= counts[~self.words].sum())
 
     def marks(self) -> set[str]:
         """The decimal marks that some value cannot do without."""
         return {mark for mark, other in (".,", ",.") if (self.readable[mark] & ~self.readable[other]).any()}
 
-    def decimal(self, sheet: Sheet, name: str, in_file: set[str]) -> str:
-        """The column's decimal mark, from its own values or else from the file's."""
+    def decimal(self, sheet: Sheet, name: str, in_file: set[str], usual: str | None) -> str:
+        """The column's decimal mark, from its own values, or else from the file's or those of other files."""
         if own := self.marks():
             return max(own, key=lambda mark: self.readable[mark][self.rows].sum())
         if not self.either.any():
             return "."
+        if usual and in_file <= {usual}:
+            return usual
         written = "," if "," in self.values[int(self.either.argmax())].as_py() else "."
         hundreds = fits(self.values, r"[-+]?[1-9]\d\d").any() and sheet.delimiter != ("," if written == "." else "")
         doubt = in_file - {written} if in_file else hundreds
@@ -136,11 +172,31 @@ class _Text:
 
     def read(self, sheet: Sheet, name: str, mark: str) -> np.ndarray:
         """The numbers."""
+        bad = ~(self.readable[mark] | self.words)
+        word = self.values[int(bad.argmax())].as_py()[:20]
         problem = (
-            f"is not a number with '{mark}' for decimals. Mend it, set reading.decimal, "
-            "or list it in reading.missing_text if it means missing."
+            f"is not a number with '{mark}' for decimals. Mend it, set reading.decimal, list it in "
+            f"reading.missing_text if it means missing, or give its value, as in replace: {{{name}: {{{word}: 0}}}}."
         )
-        sheet.refuse(name, ~(self.readable[mark] | self.missing)[self.rows], problem)
+        sheet.refuse(name, bad[self.rows], problem)
+        for what, which in self.counted.items():
+            if which.any() and not self.words.all():
+                sheet.counts[name, what] = int(which[self.rows].sum())
         digits = pc.replace_substring_regex(self.values, "[ ',]" if mark == "." else "[ '.]", "")
-        digits = pc.if_else(pa.array(self.missing), None, pc.replace_substring(digits, ",", "."))
-        return _cast(digits)[self.rows]
+        digits = pc.if_else(pa.array(self.words), None, pc.replace_substring(digits, ",", "."))
+        return np.where(self.words, self.meaning, _cast(digits))[self.rows]
+
+
+def _angles(sheet: Sheet, name: str, values: pa.Array, words: np.ndarray) -> np.ndarray | None:
+    """Degrees for a column of compass points, or of positions with a hemisphere or minutes."""
+    if name in ("lat", "lon"):
+        if not fits(values, r".*\d.*[nsew°º'].*").any():
+            return None
+        angles = np.array([degrees(text) for text in values.tolist()], dtype=np.float64)
+        return None if np.isnan(angles[~words]).any() else angles
+    if words.all() or len(values) > 100 or (found := bearings(name, values.filter(pa.array(~words)).tolist())) is None:
+        return None
+    sheet.units[name], sheet.descriptions[name] = "degree", "direction by compass points"
+    angles = np.full(len(values), np.nan)
+    angles[~words] = found
+    return angles

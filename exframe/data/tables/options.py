@@ -13,7 +13,18 @@ from exframe.errors import ExframeError, refuse_unknown
 
 PADDED = " "
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": PADDED, "comma": ",", "semicolon": ";"}
-_CHOICES = {"decimal": (".", ","), "duplicates": ("first", "last", "drop"), "ragged_rows": ("pad", "skip")}
+_CHOICES = {
+    "decimal": (".", ","),
+    "duplicates": ("first", "last", "drop"),
+    "ragged_rows": ("pad", "skip"),
+    "layout": ("wide", "long", "tidy"),
+}
+# Hours east of Greenwich. CST, BST and IST each name several zones, so they need reading.timezone.
+ZONES = {
+    **dict.fromkeys(("z", "ut", "utc", "gmt", "wet"), 0),
+    **{"west": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "nzst": 12},
+    **{"edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
+}
 
 
 @dataclass(frozen=True)
@@ -23,6 +34,8 @@ class Reading:
     encoding: str | None = None
     delimiter: str | None = None
     header_line: int | None = None
+    names: tuple[str, ...] = ()
+    layout: str | None = None
     ragged_rows: str | None = None
     decimal: str | None = None
     missing_text: tuple[str, ...] = ()
@@ -39,13 +52,20 @@ class Reading:
         """Check the user's dict."""
         given = {key: value for key, value in (setting or {}).items() if value is not None}
         refuse_unknown(given, [field.name for field in dataclasses.fields(cls)], "reading")
-        words = given.pop("missing_text", ())
+        lists = {key: tuple(map(str, listed(given.pop(key, ())))) for key in ("missing_text", "names")}
+        if len(lists["names"]) == 1:
+            raise ExframeError(f"reading.names is '{lists['names'][0]}'. List every column, as in [time, wind].")
         if isinstance(given.get("delimiter"), str):
             given["delimiter"] = _DELIMITERS.get(given["delimiter"], given["delimiter"])
         for key, value in given.items():
             if remedy := _fault(key, value):
                 raise ExframeError(f"reading.{key} is {value!r}. Give {remedy}.")
-        return cls(**given, missing_text=tuple(map(str, words if isinstance(words, list | tuple) else [words])))
+        return cls(**{**given, **lists})
+
+
+def listed(value: Any) -> list[Any]:
+    """A setting that may be one item or a list of them."""
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def zone(name: str) -> datetime.tzinfo:

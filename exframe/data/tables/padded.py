@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from exframe.data.tables.layout import CLOCK, DATE, WORD, WORD_OR_TIME, is_comment, is_value
+from exframe.data.tables.cells import CLOCK, DATE, is_value
+from exframe.data.tables.layout import WORD, WORD_OR_TIME, is_comment
 from exframe.data.tables.names import KNOWN, normal_name
 from exframe.errors import ExframeError
 

@@ -5,7 +5,16 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from exframe.errors import ExframeError
+from exframe.data.tables.cells import is_clock, is_date
+from exframe.errors import ExframeError, some
+
+# With so many conflicts, and in so many of the cases, no row is there by mistake.
+_MANY = 10
+_MOST_CASES = 0.3
+
+
+class ConflictError(ExframeError):
+    """Rows have the same keys and different values."""
 
 
 def in_order(frame: pd.DataFrame, keys: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
@@ -40,8 +49,10 @@ def merge_duplicates(
     conflicts = high - low > 2.5e-7 * high.abs()
     count = int(conflicts.any(axis=1).sum())
     if count and not choice:
-        group = conflicts.any(axis=1).idxmax()
-        raise _conflict(frame[rank == group], conflicts.loc[group].idxmax(), keys, count, place)
+        clashing = conflicts.index[conflicts.any(axis=1)]
+        rows = np.flatnonzero(np.isin(rank, clashing[:1000]))
+        advice = _advice(frame.iloc[rows].drop(columns=keys), rank[rows], keys, count, np.count_nonzero(first))
+        raise _conflict(frame[rank == clashing[0]], conflicts.loc[clashing[0]].idxmax(), keys, count, place, advice)
     merged = groups.last() if choice == "last" else groups.first()
     if choice == "drop":
         merged[numbers] = merged[numbers].mask(conflicts)
@@ -52,16 +63,53 @@ def merge_duplicates(
     return result, [note + (f"; {count:,} conflicted (reading.duplicates: {choice})." if count else ".")]
 
 
-def _conflict(rows: pd.DataFrame, name: str, keys: list[str], count: int, place: Callable[[int], str]) -> ExframeError:
+def _conflict(
+    rows: pd.DataFrame, name: str, keys: list[str], count: int, place: Callable[[int], str], advice: str
+) -> ConflictError:
     values = rows[name].dropna().drop_duplicates()
     case = ", ".join(f"{key} {rows[key].iloc[0]}" for key in keys)
-    hint = (
+    return ConflictError(
+        f"{place(values.index[0])} and {place(values.index[1])} are both for {case}, but {name} is "
+        f"{values.iloc[0]:g} in one and {values.iloc[1]:g} in the other; {count:,} such conflict(s) in all. {advice}"
+    )
+
+
+def _advice(rows: pd.DataFrame, case: np.ndarray, keys: list[str], count: int, cases: int) -> str:
+    """What to do about `count` conflicts among so many `cases`. `rows` are some of them, without their keys."""
+    if name := _missed_key(rows, case):
+        values = [f"{value:g}" if isinstance(value, float) else str(value) for value in rows[name].value_counts().index]
+        if all(map(is_date, values)):
+            remedy = f"If it is the time, set columns: {{time: {name}}}"
+        elif all(map(is_clock, values)):
+            remedy = f"If it is the time of day, set columns: {{time_of_day: {name}}}"
+        else:
+            role = "station" if "station" not in keys else "variable" if rows[name].dtype.kind != "f" else "hour"
+            remedy = f"Keep one with where: {{{name}: [{values[0]}]}}"
+            remedy += f" or, if it is the {role}, set columns: {{{role}: {name}}}"
+        return f"The column {name} tells them apart ({some(values, 3)}). {remedy}."
+    if count >= max(_MANY, _MOST_CASES * cases):
+        return (
+            "With so many, a key is missing. Name it with columns: {station: NAME} or {time_of_day: NAME}, take the "
+            "station from the files' names with reading.station_pattern, or keep one kind of row with where."
+        )
+    other = (
         "reading.timezone if these are local times"
         if "station" in keys
         else "columns: {station: NAME} if there are stations"
     )
-    return ExframeError(
-        f"{place(values.index[0])} and {place(values.index[1])} are duplicates ({case}), but {name} is "
-        f"{values.iloc[0]:g} in one and {values.iloc[1]:g} in the other; {count:,} such conflict(s) in all. "
-        f"Set reading.duplicates to first, last or drop, or set {hint}."
-    )
+    return f"Set {other}. If they are duplicates, set reading.duplicates to first, last or drop."
+
+
+def _missed_key(rows: pd.DataFrame, case: np.ndarray) -> str | None:
+    """A column that tells the rows of each case apart, with the same few values in case after case."""
+    cases, largest = len(np.unique(case)), np.unique(case, return_counts=True)[1].max()
+    found = []
+    for name, column in rows.items():
+        numeric = column.dtype.kind == "f"
+        apart = 1 - pd.DataFrame({"case": case, "value": column.to_numpy()}).duplicated().mean()
+        if column.hasnans or apart < 0.95 or (numeric and (cases < 3 or (column % 1).any())):
+            continue
+        dated = not numeric and is_date(str(column.iloc[0]))
+        if dated or column.nunique() <= (largest if numeric else max(2 * largest, cases / 2)):
+            found.append((numeric, str(name)))
+    return min(found, key=lambda item: item[0], default=(False, None))[1]

@@ -1,4 +1,4 @@
-"""One file's columns before they are understood, and where each row came from."""
+"""Some rows of one file before they are understood, and where each came from."""
 
 from dataclasses import dataclass, field
 
@@ -6,18 +6,40 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from exframe.data.tables.namer import Naming
 from exframe.errors import ExframeError
+
+# A larger file is read in several sheets.
+SHEET_ROWS = 1_000_000
+
+
+class UndecidedError(ExframeError):
+    """A file could mean two things, and other files of the same source may show which."""
 
 
 @dataclass
 class Sheet:
-    """`lines` holds each row's line in a text file, or its number in another. `delimiter` is None for the latter."""
+    """`lines` holds each row's line in a text file, or its number in another. `delimiter` is None for the latter.
+
+    The file states the columns' `units` and `descriptions`, the `zone` of its times, and `sites`: the id and position
+    of its station, or of each. `unreadable` has an error for each column that cannot be used, `aside` the reason why
+    one is no variable, and `shown` what the rows showed of the file's habits, such as the order of day and month.
+    `counts` are for notes that add up over the files, by column and by what is counted.
+    """
 
     name: str
     cells: dict[str, pa.Array]
     lines: np.ndarray
+    naming: Naming = field(default_factory=Naming)
     delimiter: str | None = None
     units: dict[str, str] = field(default_factory=dict)
+    descriptions: dict[str, str] = field(default_factory=dict)
+    zone: str | None = None
+    sites: list[dict[str, str | float]] = field(default_factory=list)
+    unreadable: dict[str, str] = field(default_factory=dict)
+    aside: dict[str, str] = field(default_factory=dict)
+    shown: dict[str, str | bool] = field(default_factory=dict)
+    counts: dict[tuple[str, str], int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     def keep(self, rows: np.ndarray) -> None:
@@ -30,23 +52,28 @@ class Sheet:
         """A row's place, for messages."""
         return f"{self.name}, {'line' if self.delimiter else 'row'} {self.lines[row]}"
 
-    def refuse(self, column: str, bad: np.ndarray, problem: str) -> None:
+    def refuse(self, column: str, bad: np.ndarray, problem: str, error: type[ExframeError] = ExframeError) -> None:
         """Raise for the first bad row, if there is one. `problem` ends with the remedy."""
         if bad.any():
             row = int(bad.argmax())
             value = self.cells[column][row].as_py()
             shown = "an empty cell" if value is None else f"'{str(value)[:60]}'"
-            raise ExframeError(f"{self.place(row)}: {shown} in column {column} {problem}")
+            raise error(f"{self.place(row)}: {shown} in column {column} {problem}")
+
+
+def is_text(column: pa.Array) -> bool:
+    """Whether a column holds text."""
+    return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
 
 
 def distinct(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
     """A column's distinct values as text, with "" for empty cells, and each row's index among them."""
-    encoded = column.dictionary_encode(null_encoding="encode")
+    encoded = (column.cast(pa.string()) if pa.types.is_null(column.type) else column).dictionary_encode("encode")
     values = encoded.dictionary
     if pa.types.is_floating(values.type):
         # Arrow would write large whole numbers with an exponent.
         values = pa.array(
-            [f"{value:.15g}" if value == value and value is not None else "" for value in values.tolist()]
+            [f"{value:.15g}" if value == value and value is not None else "" for value in values.tolist()], pa.string()
         )
     return pc.utf8_trim_whitespace(values.cast(pa.string()).fill_null("")), encoded.indices.to_numpy()
 

@@ -1,7 +1,7 @@
 """Where the stations are, and whether they stayed there."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,11 +29,13 @@ def read_sites(
     *,
     columns: Mapping[str, str] | None = None,
     reading: Mapping[str, Any] | None = None,
+    keep: Sequence[str] = (),
 ) -> pd.DataFrame:
     """`station, lat, lon, altitude` for each station of the observations, sorted, with NaN for what is unknown.
 
     Positions come from the table `source` or, without one, from the observations. A station that moves keeps its
     first position, and `attrs["notes"]` says so. Observations without stations are one site, named "site".
+    `keep` names further columns of numbers that `source` must have, and the result then has under those names.
     """
     if "station" not in observations:
         observations = observations.assign(station="site")
@@ -42,10 +44,13 @@ def read_sites(
     own = _positions(observations)
     notes = _moves(own) if named else []
     if source is not None:
-        listed = _listed(source, stations, named, columns, reading)
+        rows = _listed(source, stations, named, columns, reading, keep)
+        listed = _positions(rows)
         notes += _moves(listed)
-        own = pd.concat([listed, own])
-    sites = own.groupby("station")[list(POSITION)].first().reindex(stations).rename_axis("station").reset_index()
+        own = pd.concat([listed.assign(**{name: _numbers(rows, name) for name in keep}), own])
+    elif keep:
+        raise ExframeError(f"The column {keep[0]} must come from a table of stations. Give one as data.stations.")
+    sites = own.groupby("station")[[*POSITION, *keep]].first().reindex(stations).rename_axis("station").reset_index()
     sites.attrs = {"notes": notes}
     for note in notes:
         log.warning(note)
@@ -58,6 +63,7 @@ def _listed(
     named: bool,
     columns: Mapping[str, str] | None,
     reading: Mapping[str, Any] | None,
+    keep: Sequence[str],
 ) -> pd.DataFrame:
     """The rows of the table of stations that the observations need, under the observations' ids."""
     renames = {ours: theirs for ours, theirs in (columns or {}).items() if normal_name(ours) in ("station", *POSITION)}
@@ -65,7 +71,8 @@ def _listed(
     shared = {
         key: value for key, value in (reading or {}).items() if key in ("encoding", "missing_text", "max_unpacked_gb")
     }
-    require = ("station", "lat", "lon") if named else ("lat", "lon")
+    # A table of further columns need not repeat the positions.
+    require = (*(["station"] if named else []), *(keep or ("lat", "lon")))
     options: dict[str, Any] = {"columns": renames, "require": require, "keep": (), "unique": False}
     try:
         table = read_table(source, "stations", reading=shared, **options)
@@ -79,7 +86,7 @@ def _listed(
             raise ExframeError(
                 f"{file} lists {len(table)} stations, but the observations name none. Set columns: {{station: NAME}}."
             )
-        return _positions(table.assign(station=stations[0]))
+        return table.assign(station=stations[0])
     ids = list(table["station"].unique())
     spellings = recognise(stations, ids)
     theirs = {name: name if name in ids else spellings.get(name) or within(name, ids) for name in stations}
@@ -88,7 +95,14 @@ def _listed(
     ours = pd.DataFrame({"station": list(theirs.values()), "ours": list(theirs)})
     rows = table.merge(ours, on="station")
     rows.attrs = table.attrs
-    return _positions(rows.assign(station=rows["ours"]))
+    return rows.assign(station=rows["ours"])
+
+
+def _numbers(table: pd.DataFrame, name: str) -> pd.Series:
+    column = table[match(name, table, "stations")[0]]
+    if column.dtype.kind != "f":
+        raise ExframeError(f"{table.attrs['files'][0]} has text such as '{column.iloc[0]}' in {name}. Give numbers.")
+    return column
 
 
 def _positions(table: pd.DataFrame) -> pd.DataFrame:

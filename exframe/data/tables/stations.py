@@ -3,7 +3,7 @@
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import PurePath
 
 import numpy as np
@@ -14,7 +14,7 @@ from exframe.data.tables.sheet import Sheet, distinct
 from exframe.errors import ExframeError, some
 
 
-def take_labels(sheet: Sheet, name: str) -> pd.Index:
+def take_labels(sheet: Sheet, name: str) -> pd.Categorical:
     """A column as text, with its leading zeros. It leaves the sheet."""
     text, rows = distinct(sheet.cells[name])
     labels = [re.sub(r"^(\d+)\.0$", r"\1", unicodedata.normalize("NFC", label)) for label in text.tolist()]
@@ -23,7 +23,7 @@ def take_labels(sheet: Sheet, name: str) -> pd.Index:
             name, np.array([not label for label in labels])[rows], "leaves the row without a station. Fill it in."
         )
     del sheet.cells[name]
-    return pd.Index(labels, dtype=str).take(rows)
+    return pd.Categorical(pd.Index(labels, dtype=str)).take(rows)
 
 
 def loosely(station: str) -> str:
@@ -50,36 +50,54 @@ def within(text: str, known: Sequence[str]) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
-def name_stations(frames: dict[str, pd.DataFrame], pattern: str | None, known: Sequence[str]) -> list[str]:
-    """Give a station column to the files without one, if their names tell the station. Returns notes."""
+def name_files(
+    frames: dict[str, pd.DataFrame], stated: Mapping[str, str], pattern: str | None, known: Sequence[str]
+) -> tuple[dict[str, str], list[str]]:
+    """A station for the files without a station column, if they state one or their names tell it; and notes."""
     unnamed = {file: frame for file, frame in frames.items() if "station" not in frame and "time" in frame}
-    if not unnamed:
-        return []
-    stems = _stems(list(unnamed))
-    recognised = {file: within(stems[file], known) or within(PurePath(file).parent.name, known) for file in unnamed}
-    notes = []
-    if pattern:
-        ids = {file: _search(pattern, file) for file in unnamed}
-    elif len(known) > 1 and any(recognised.values()):
-        ids = {file: recognised[file] or stems[file] for file in unnamed}
-    elif len(unnamed) < len(frames):
+    if pattern or not unnamed:
+        return {file: _search(str(pattern), file) for file in unnamed}, []
+    names = stems(list(unnamed))
+    told = {file: stated[file] for file in unnamed if file in stated}
+    recognised = {
+        file: told[file]
+        if told.get(file) in known
+        else within(names[file], known) or within(PurePath(file).parent.name, known)
+        for file in unnamed
+    }
+    if len(told) == len(unnamed):
+        return {
+            file: names[file] if names[file] in known and told[file] not in known else told[file] for file in told
+        }, []
+    if len(known) > 1 and any(recognised.values()):
+        return {file: recognised[file] or told.get(file) or names[file] for file in unnamed}, []
+    if len(unnamed) < len(frames):
         raise ExframeError(
-            f"{next(iter(unnamed))} has no station column, but other files have one. "
+            f"{next(file for file in unnamed if file not in told)} has no station column, but other files have one. "
             "Add it, or take it from the file's name with reading.station_pattern."
         )
-    elif _overlap(list(unnamed.values())):
-        ids = stems
-        notes = [
-            f"Each file is one station, named after it: {some(ids.values())}. reading.station_pattern changes that."
-        ]
-    else:
-        remedy = "If each is a station, set reading.station_pattern."
-        return [f"The {len(unnamed)} files have no station column and were read as one site. {remedy}"][
-            : len(unnamed) - 1
-        ]
-    for file, frame in unnamed.items():
-        frame.insert(0, "station", ids[file])
-    return notes
+    if _overlap(list(unnamed.values())):
+        note = (
+            f"Each file is one station, named after it: {some(names.values())}. reading.station_pattern changes that."
+        )
+        return names, [note]
+    remedy = "If each is a station, set reading.station_pattern."
+    return {}, [f"The {len(unnamed)} files have no station column and were read as one site. {remedy}"][
+        : len(unnamed) - 1
+    ]
+
+
+def spell_alike(found: Iterable[str], known: Sequence[str]) -> tuple[dict[str, str], list[str]]:
+    """Each id that was found under its known spelling, and a note on ids that look like one another."""
+    found = list(dict.fromkeys(found))
+    spellings = {name: name for name in found} | recognise(found, known)
+    alike: dict[str, list[str]] = {}
+    for station in dict.fromkeys(spellings.values()):
+        alike.setdefault(loosely(station), []).append(station)
+    twins = [" and ".join(ids) for ids in alike.values() if len(ids) > 1]
+    return spellings, [f"These ids count as different stations: {some(twins)}. If they are one, spell them alike."][
+        : len(twins)
+    ]
 
 
 def _search(pattern: str, file: str) -> str:
@@ -89,12 +107,12 @@ def _search(pattern: str, file: str) -> str:
     raise ExframeError(f"reading.station_pattern '{pattern}' does not fit the name of {file}. Mend it.")
 
 
-def _stems(files: list[str]) -> dict[str, str]:
+def stems(files: list[str]) -> dict[str, str]:
     """The files' names without suffixes, or their folders' if the names are all the same."""
-    stems = {file: re.sub(r"(\.[A-Za-z][A-Za-z0-9]{1,6}){1,2}$", "", PurePath(file).name) for file in files}
-    if len(files) > 1 and len(set(stems.values())) == 1:
+    short = {file: re.sub(r"(\.[A-Za-z][A-Za-z0-9]{1,6}){1,2}$", "", PurePath(file).name) for file in files}
+    if len(files) > 1 and len(set(short.values())) == 1:
         return {file: PurePath(file).parent.name for file in files}
-    return {file: unicodedata.normalize("NFC", stem) for file, stem in stems.items()}
+    return {file: unicodedata.normalize("NFC", stem) for file, stem in short.items()}
 
 
 def _overlap(frames: list[pd.DataFrame]) -> bool:

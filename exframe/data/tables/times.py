@@ -1,51 +1,44 @@
-"""Finding the columns that tell the time, and joining them into UTC."""
+"""Joining the columns that tell the time into UTC."""
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from exframe.data.tables.dates import calendar_days, date_part, is_clock, parse_clock, parse_stamps
-from exframe.data.tables.names import CALENDARS, CLOCKS, MAYBE_CLOCKS, STAMPS
+from exframe.data.tables.dates import calendar_days, date_part, full_year, parse_clock, parse_stamps
 from exframe.data.tables.options import Reading, zone
 from exframe.data.tables.sheet import Sheet, distinct
 
 _HOURS = {"": 1, "h": 1, "hr": 1, "hour": 1, "d": 24, "day": 24, "min": 1 / 60, "minute": 1 / 60}
 
 
-def take_time(sheet: Sheet, series: pd.DataFrame, reading: Reading) -> np.ndarray | None:
+def take_time(sheet: Sheet, series: pd.DataFrame, reading: Reading, usual_order: bool | None) -> np.ndarray | None:
     """Each row's time in UTC, or None if the sheet tells none. The columns that were used leave the sheet.
 
     `series` holds the other keys, which tell apart the two rows of the hour that autumn repeats.
     """
-    cells = sheet.cells
-    stamps = [name for name in STAMPS if name in cells]
-    calendar = next((names for names in CALENDARS if set(names) <= set(cells)), ())
-    clocks = [name for name in MAYBE_CLOCKS if name in cells and is_clock(cells[name])]
-    stamp = next((name for name in stamps if name not in clocks), None if calendar or not stamps else stamps[0])
-    clock = next((name for name in (*clocks, *CLOCKS) if name in cells and name != stamp), None)
-    if stamp:
-        used = [stamp]
-        times, offsets = parse_stamps(sheet, stamp, reading)
-    elif calendar:
-        used = list(calendar)
-        times = calendar_days(*(date_part(cells[name]) for name in calendar))
-        offsets = np.full(len(times), np.nan)
-        sheet.refuse(calendar[2], np.isnat(times), "makes no date with the row's year and month. Mend it.")
-    else:
+    cells, roles = sheet.cells, sheet.naming.time
+    if not (used := [roles[role] for role in ("stamp", "year", "month", "day", "day_of_year") if role in roles]):
         return None
-    if clock and _dates_only(times) and np.isnan(offsets).all():
-        used.append(clock)
-        seconds, offsets = parse_clock(sheet, clock, reading)
-        times = times + seconds
-        if "minute" in cells and not (seconds.astype(np.int64) % 3600).any():
-            used.append("minute")
-            minutes = date_part(cells["minute"])
-            sheet.refuse("minute", ~(minutes < 60), "is not a minute. Mend it.")
-            times = times + (minutes * 60).astype("timedelta64[s]")
+    if "stamp" in roles:
+        times, offsets = parse_stamps(sheet, used[0], reading, usual_order)
+    else:
+        year, *others = (date_part(cells[name]) for name in used)
+        times, offsets = _days(full_year(year), *others), np.full(len(year), np.nan)
+        sheet.refuse(used[-1], np.isnat(times), "makes no date with the row's year and month. Mend it.")
     # A day's total belongs to its date, wherever the station is.
-    dates = len(used) in (1, 3) and _dates_only(times) and not _tells_clock(cells[used[0]])
-    times = times if dates and np.isnan(offsets).all() else to_utc(sheet, used[0], times, offsets, series, reading)
+    dates = _dates_only(times) and np.isnan(offsets).all()
+    if "clock" in roles and dates:
+        used.append(roles["clock"])
+        seconds, offsets = parse_clock(sheet, roles["clock"], reading)
+        times, dates = times + seconds, False
+        if "minute" in roles and not (seconds.astype(np.int64) % 3600).any():
+            used.append(roles["minute"])
+            minutes = date_part(cells[used[-1]])
+            sheet.refuse(used[-1], ~(minutes < 60), "is not a minute. Mend it.")
+            times = times + (minutes * 60).astype("timedelta64[s]")
+    if not dates or _tells_clock(cells[used[0]]):
+        times = to_utc(sheet, used[0], times, offsets, series, reading)
     for name in used:
         del cells[name]
     return times
@@ -73,16 +66,22 @@ def take_lead(sheet: Sheet) -> np.ndarray:
 def to_utc(
     sheet: Sheet, name: str, times: np.ndarray, offsets: np.ndarray, series: pd.DataFrame, reading: Reading
 ) -> np.ndarray:
-    """Times without an offset of their own are in `reading.timezone`, or else UTC. NaT where that cannot be told."""
-    naive = np.isnan(offsets)
-    if not reading.timezone and not naive.all():
+    """Times without an offset are in the zone of the setting or else the file, or in UTC. NaT if in doubt."""
+    naive, timezone = np.isnan(offsets), reading.timezone or sheet.zone
+    if timezone == "" and naive.any():
+        sheet.notes.append("The header speaks of local time, which was taken as UTC. Set reading.timezone.")
+    if timezone in (None, "", "UTC") and naive.all():
+        return times
+    if timezone and naive.any():
+        sheet.shown["timezone"] = timezone
+    if not timezone and not naive.all():
         sheet.refuse(name, naive, "has no time zone, but other rows have one. Set reading.timezone.")
     utc = times - np.nan_to_num(offsets).astype(np.int64).astype("timedelta64[s]")
-    if not reading.timezone or not naive.any():
+    if not timezone or not naive.any():
         return utc
     local = pd.DatetimeIndex(times)
     both = [
-        local.tz_localize(zone(reading.timezone), ambiguous=np.full(len(local), summer), nonexistent="NaT")
+        local.tz_localize(zone(timezone), ambiguous=np.full(len(local), summer), nonexistent="NaT")
         .tz_convert(None)
         .to_numpy("datetime64[s]")
         for summer in (True, False)
@@ -91,7 +90,7 @@ def to_utc(
     sheet.refuse(
         name,
         naive & np.isnat(early),
-        f"falls in the hour that {reading.timezone} skips in spring. If the clock keeps standard time all year, "
+        f"falls in the hour that {timezone} skips in spring. If the clock keeps standard time all year, "
         "set reading.timezone to an offset such as UTC+01:00.",
     )
     utc = np.where(naive, early, utc)
@@ -100,7 +99,7 @@ def to_utc(
         utc = np.where(repeated, np.select([turn == 0, turn == 1], [early, late], np.datetime64("NaT", "s")), utc)
         if (lost := np.isnat(utc)).any():
             sheet.notes.append(
-                f"{sheet.place(int(lost.argmax()))}: dropped {lost.sum()} row(s) in the hour that {reading.timezone} "
+                f"{sheet.place(int(lost.argmax()))}: dropped {lost.sum()} row(s) in the hour that {timezone} "
                 "has twice in autumn, as the file does not show which of the two is meant. Offsets such as +02:00 do."
             )
     return utc
@@ -119,6 +118,15 @@ def _turns(series: pd.DataFrame, times: np.ndarray, repeated: np.ndarray) -> np.
             turn = pairs.cumcount(ascending=bool(forward)).where(pairs.transform("size") == 2, -1)
             turns[turn.index] = turn
     return turns
+
+
+def _days(year: np.ndarray, first: np.ndarray, day: np.ndarray | None = None) -> np.ndarray:
+    """Midnight of each day, from its month and day, or from its number in the year alone."""
+    if day is not None:
+        return calendar_days(year, first, day)
+    start = calendar_days(year, np.ones_like(year), np.ones_like(year))
+    days = start + (86400 * (first - 1)).astype("timedelta64[s]")
+    return np.where(days.astype("datetime64[Y]") == start.astype("datetime64[Y]"), days, np.datetime64("NaT", "s"))
 
 
 def _dates_only(times: np.ndarray) -> bool:

@@ -15,7 +15,7 @@ PLAIN = "station,time,x,y\n" + ROWS
         "sep=,\n" + PLAIN,
         "Report,,,\nExported,2024-01-31,,\n,,,\n" + PLAIN,
         ",,Wind,Wind\n" + PLAIN,
-        "lat,lon,elevation,zone\n52.5,13.4,38,GMT\n\n" + PLAIN,
+        "model,run,days,zone\n52.5,13.4,38,GMT\n\n" + PLAIN,
         "".join(f"# {n}, 5.18, 52.1, 1.9\n" for n in range(300)) + "# STN,TIME, X, Y\n#\n" + ROWS,
         "station,time,x,y\n,UTC,m/s,[mm]\n" + ROWS,
         "station,time,x,y\n,,-,-\n" + ROWS,
@@ -75,13 +75,13 @@ def test_decimals_or_thousands_is_never_guessed(tmp_path, rows):
 
 
 def test_a_word_among_numbers_stops_only_those_who_need_the_column(tmp_path, caplog):
-    text = "time,m1,m2,name\n2020-01-01,1,2,a\n\n2020-01-02,3,M,b\n"
+    text = "time,m1,m2,name\n2020-01-01,1,2,a\n\n2020-01-02,3,bad,b\n"
     found = read(tmp_path, text)
     assert variables(found) == ["m1"]
     assert "Left out the column m2" in caplog.text
-    with pytest.raises(ExframeError, match="obs.csv, line 4: 'M' in column m2 .* reading.missing_text"):
+    with pytest.raises(ExframeError, match="obs.csv, line 4: 'bad' in column m2 .* reading.missing_text"):
         match("m*", found, "members")
-    np.testing.assert_array_equal(read(tmp_path, text, missing_text=["M"])["m2"], [2, np.nan])
+    np.testing.assert_array_equal(read(tmp_path, text, missing_text=["bad"])["m2"], [2, np.nan])
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_a_word_among_numbers_stops_only_those_who_need_the_column(tmp_path, cap
         ("", "no rows"),
         ("station,time,X,x\n" + ROWS, "several columns named x"),
         ("station,time,wind,y\n" + ROWS, "obs.csv has no column 'x'.*columns"),
-        ("station,when,x,y\n" + ROWS, r"obs.csv has no column 'time'.*columns: \{time: NAME\}"),
+        ("station,when,x,y\nA,today,1,2\n", r"obs.csv has no column 'time'.*columns: \{time: NAME\}"),
         (PLAIN.replace("A", "Москва").encode("cp1251"), "line 2.*reading.encoding"),
         (bytes(range(256)), "is not a table"),
     ],

@@ -53,8 +53,8 @@ def test_files_that_disagree(tmp_path):
     mm, inch = (f"time,x\nUTC,{unit}\n{year}-01-01,1\n" for unit, year in (("mm", 2020), ("inch", 2021)))
     with pytest.raises(ExframeError, match="x is in mm in .*a.csv, but in inch in .*b.csv"):
         read_table(write(tmp_path, {"a.csv": mm, "b.csv": inch}))
-    with pytest.raises(ExframeError, match="b.csv has text such as 'M' in column x"):
-        read_table(write(tmp_path, {"a.csv": series(2020, 1), "b.csv": series(2021, "M")}), require=["x"])
+    with pytest.raises(ExframeError, match="b.csv has text such as 'bad' in column x"):
+        read_table(write(tmp_path, {"a.csv": series(2020, 1), "b.csv": series(2021, "bad")}), require=["x"])
 
 
 def test_conflicting_duplicates(tmp_path):
@@ -89,7 +89,7 @@ def test_archives(tmp_path):
     with tarfile.open(tmp_path / "all.tar.gz", "w:gz") as archive:
         for path in paths:
             archive.add(path, path.name)
-    with pytest.raises(ExframeError, match="all.tar.gz/sensors.txt .*reading.archive_files"):
+    with pytest.raises(ExframeError, match="all.tar.gz/sensors.txt.*reading.archive_files"):
         read_table(tmp_path / "all.tar.gz")
     assert read_table(tmp_path / "all.tar.gz", reading={"archive_files": "data_*"})["x"].tolist() == [1, 2]
     with pytest.raises(ExframeError, match="Cannot read .*obs.csv.*fetch it again"):

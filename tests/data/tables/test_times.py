@@ -95,7 +95,7 @@ def test_clock_changes_are_never_guessed(tmp_path):
     found = read(tmp_path, autumn, timezone="Europe/Paris")
     assert times(found) == ["2021-10-30 23:00"]
     assert "line 3: dropped 1 row" in found.attrs["notes"][0]
-    with pytest.raises(ExframeError, match="line 3 and .*line 4 are duplicates.*reading.timezone"):
+    with pytest.raises(ExframeError, match="line 3 and .*line 4 are both for.*reading.timezone"):
         read(tmp_path, autumn + "A,2021-10-31 02:00,3\n")
     with pytest.raises(ExframeError, match="line 2.*skips in spring"):
         read(tmp_path, "time,x\n2021-03-28 02:00,1\n", timezone="Europe/Paris")

@@ -75,12 +75,13 @@ def test_leads_within_the_hour(tmp_path):
     assert data.description.leads == pytest.approx((1 / 6, 0.5))
 
 
-def test_reports_a_little_off_the_step_count_and_others_are_named(tmp_path, caplog):
+def test_stations_that_report_at_other_minutes_all_stay(tmp_path, caplog):
     frame = table()
-    frame["time"] += pd.to_timedelta(frame.station.map({"s0": 51, "s1": 51, "s2": 56, "s3": 20}), "min")
+    frame["time"] += pd.to_timedelta(frame.station.map({"s0": 51, "s1": 51, "s2": 56, "s3": 30}), "min")
     data = stations(frame, tmp_path)
-    assert data.description.sites.names == ("s0", "s1", "s2")
-    assert "720 report(s) of s3 lie between the steps of 1 h" in caplog.text
+    assert data.description.sites.names == ("s0", "s1", "s2", "s3")
+    assert data.observed()[2].all()
+    assert "s3 (-21 min) report at other times" in caplog.text
     expected = lookup(frame, "s2", [pd.Timestamp("2020-01-03 01:56")])
     assert sample(data.samples("train"), "s2", "2020-01-03T00:51")["target"][0] == pytest.approx(expected[0])
 

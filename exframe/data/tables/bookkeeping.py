@@ -1,0 +1,64 @@
+"""Columns of numbers that are no weather: ids, counters, flags of quality and times of day."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from exframe.data.tables.names import folded, role_of
+
+_ROWS = 200_000
+_NAMES = {
+    "an id": r"id|.*_id|id_.*|no|nr|index|row|record|unnamed_\d+|version(_num)?|wban|usaf|station_.*|.*_(number|nr)",
+    "a flag": r"(.*_)?(flags?|[mqs]flag|qc|qa|ind|indicator|attributes|status|source|valid)(_\d+)?|(flag|qc|q|qn)(_.*)?"
+    r"|(?!air_qual)(.*_)?(qualit(y|at|aet|e|a)|qual|kvalitet|kwaliteit|calidad)\w*|.*_[qj]|.*(品質|均質|現象なし).*",
+    "a time of day": r"(time|hour|hora|heure|uhrzeit)_(of|de|du|der)_.*|hora_?(t?max|t?min|racha|pres|hr)\w*"
+    r"|.*_(time|hhmm)",
+}
+_PARTS = ("year", "month", "day", "hour", "minute", "day_of_year")
+
+
+def is_flag(name: str) -> bool:
+    """Whether a name is that of a flag."""
+    return re.fullmatch(_NAMES["a flag"], folded(name)) is not None
+
+
+def bookkeeping(table: pd.DataFrame, names: Sequence[str]) -> dict[str, str]:
+    """Those of `names` that are no variables, each with what it is instead. `table` is from `read_table`."""
+    rows = table[:_ROWS]
+    found = {name: table.attrs.get("aside", {}).get(name) or _by_name(name) or _by_values(rows, name) for name in names}
+    return {name: what for name, what in found.items() if what}
+
+
+def _by_name(name: str) -> str | None:
+    if role_of(name) == "station":
+        return "an id"
+    return next((what for what, pattern in _NAMES.items() if re.fullmatch(pattern, folded(name))), None)
+
+
+def _by_values(rows: pd.DataFrame, name: str) -> str | None:
+    rows = rows[rows[name].notna()] if rows[name].hasnans else rows
+    values = rows[name].to_numpy()
+    if len(values) < 20 or (values % 1).any():
+        return None
+    distinct = np.unique(values)
+    # Services put a letter before or after a variable's name for its flag. But QFF is also a pressure.
+    marked = {name[1:].lstrip("_")} if name[0] in "qm" else {name[:-1].rstrip("_")} if name[-1] == "q" else set()
+    if (
+        marked & {*rows.attrs.get("columns", rows.columns)}
+        and len(distinct) <= 12
+        and (name[0] != "m" or len(name) > 5)
+    ):
+        return "a flag"
+    if len(distinct) < 2:
+        return None
+    steps = (rows.groupby("station")[name] if "station" in rows else rows[name]).diff().dropna()
+    if len(steps) and max((steps > 0).mean(), (steps < 0).mean()) > 0.98:
+        return "a counter"
+    times = rows["time"].dt
+    if any((getattr(times, part) == values).mean() > 0.9 for part in _PARTS):
+        return "a part of the time"
+    hours, minutes = np.divmod(distinct, 100)
+    clock = distinct[0] >= 0 and 13 <= hours[-1] <= 24 and hours[0] < 12 and minutes.max() < 60
+    return "a time of day" if clock and len(distinct) >= 20 and (minutes > 0).mean() > 0.5 else None
