@@ -115,7 +115,7 @@ def _tables(paths: list[Path], setting: str, options: dict[str, Any], in_groups:
         notes += twins
         for group in shelf.groups(parts):
             frame = _joined(group, spellings, attrs)
-            match(request.require, frame, setting)
+            _require(frame, request, setting)
             try:
                 frame, merged = _ordered(frame, group, request)
             except ConflictError:
@@ -208,6 +208,15 @@ def _joined(parts: list[Part], spellings: dict[str, str], attrs: dict[str, Any])
     frame = pd.concat(frames, ignore_index=True)
     frame.attrs = attrs
     return frame
+
+
+def _require(frame: pd.DataFrame, request: Request, setting: str) -> None:
+    try:
+        match(request.require, frame, setting)
+    except ExframeError as error:
+        if "station" in frame or "Choose from" not in str(error):
+            raise
+        raise ExframeError(f"{error} If each column is a station, set reading.layout to wide.") from error
 
 
 def _ordered(frame: pd.DataFrame, parts: list[Part], request: Request) -> tuple[pd.DataFrame, list[str]]:
