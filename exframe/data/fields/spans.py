@@ -4,18 +4,15 @@ import functools
 import math
 import re
 from collections import defaultdict
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from exframe.data.fields.grid import Grid
 from exframe.data.fields.part import HOUR, commonest
+from exframe.data.fields.stack import Stack
 from exframe.data.variable import Variable, words
 from exframe.errors import ExframeError
-
-if TYPE_CHECKING:
-    from exframe.data.fields.field import Field
 
 BY_VALUES = "values that never fall during a run"
 _TOTALS = r"^rainn?c$|(^|_)(acc|accum|accumulated|cumulative)($|_)|^tot_prec|^apcp|since_(the_)?(start|init)"
@@ -27,7 +24,7 @@ _ENOUGH = 10
 _SITES, _RUNS, _STEPS, _VALUES = 20_000, 12, 75, 20_000_000
 
 
-def decide_period(field: "Field", trained: Variable | None = None) -> tuple[Variable, bool, np.ndarray]:
+def decide_period(field: Stack, trained: Variable | None = None) -> tuple[Variable, bool, np.ndarray]:
     """The variable with its period, whether the moments' spans are stated or only supposed, and the spans.
 
     What was decided in training, if this is a model's input, takes the place of the name and the values.
@@ -82,7 +79,7 @@ def _since_start(moments: pd.DataFrame, bucket: float | None = None) -> np.ndarr
     return moments["lead"].fillna(moments["clock"] - moments["clock"].min() + _LONG_AGO).to_numpy()
 
 
-def _steps(field: "Field") -> np.ndarray:
+def _steps(field: Stack) -> np.ndarray:
     """What each value covers if it reaches back to the one before. A lone wider gap is a missing value."""
     moments = field.moments
     leads = np.unique(moments["lead"].dropna())
@@ -98,7 +95,7 @@ def _steps(field: "Field") -> np.ndarray:
     return np.full(len(moments), step if step > 0 else commonest(np.diff(np.unique(moments["clock"]))))
 
 
-def _running(field: "Field", why: str, marked: bool) -> tuple[Variable, bool, np.ndarray] | None:
+def _running(field: Stack, why: str, marked: bool) -> tuple[Variable, bool, np.ndarray] | None:
     """Totals since the start, or in buckets that reset, if the values bear out `why` or show it without."""
     variable, moments = field.variable, field.moments
     led = bool((moments["lead"] > 0).any())
@@ -129,7 +126,7 @@ def _running(field: "Field", why: str, marked: bool) -> tuple[Variable, bool, np
     return None
 
 
-def _changes(field: "Field", phase: np.ndarray, thorough: bool) -> dict[float, np.ndarray]:
+def _changes(field: Stack, phase: np.ndarray, thorough: bool) -> dict[float, np.ndarray]:
     """By the phase of the first of two steps: how many values rise and fall, and in how many pairs any rises."""
     changes: dict[float, np.ndarray] = defaultdict(lambda: np.zeros(3, dtype=np.int64))
     budget = _VALUES
