@@ -68,7 +68,7 @@ def draw(panel: Axes, x: np.ndarray, latitude: np.ndarray) -> None:
     for axis, span in ((panel.xaxis, east - west), (panel.yaxis, north - south)):
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10] if span < 100 else [1, 3, 6, 9, 10]))
     panel.xaxis.set_major_formatter(lambda value, _: f"{180 - (180 - value) % 360:g}")
-    _scale(panel, box)
+    _scale(panel, box, np.asarray(x), np.asarray(latitude))
 
 
 def _box(x: np.ndarray, latitude: np.ndarray, cells: bool) -> Box:
@@ -119,14 +119,16 @@ def _uncut(level: int, line: np.ndarray) -> np.ndarray:
     return np.insert(line, np.flatnonzero(cut[1:] & cut[:-1]) + 1, np.nan, axis=0)
 
 
-def _scale(panel: Axes, box: Box) -> None:
-    """A bar of a round length, which is true at the map's middle latitude."""
+def _scale(panel: Axes, box: Box, x: np.ndarray, latitude: np.ndarray) -> None:
+    """A bar of a round length, true at the map's middle latitude, in the lower corner where it hides least."""
     west, east, south, north = box
     across = np.radians(east - west) * EARTH_RADIUS * np.cos(np.radians((south + north) / 2))
     power = 10 ** np.floor(np.log10(across / 4))
     length = max(factor * power for factor in (1, 2, 5) if factor * power <= across / 4)
     halo = [withStroke(linewidth=3.5, foreground="white")]
     options = {"transform": panel.transAxes, "color": "black", "path_effects": halo, "zorder": 5}
-    panel.plot([0.04, 0.04 + length / across], [0.04] * 2, linewidth=1.5, solid_capstyle="butt", **options)
+    low = (x - west)[latitude < south + 0.15 * (north - south)] / (east - west) if x.shape == latitude.shape else x[:0]
+    start, side, way = (0.96, "right", -1) if (low > 0.65).sum() < (low < 0.35).sum() else (0.04, "left", 1)
+    panel.plot([start, start + way * length / across], [0.03] * 2, linewidth=1.5, solid_capstyle="butt", **options)
     where = f" at {(south + north) / 2:.0f}°" if north - south > 20 else ""
-    panel.text(0.04, 0.06, f"{length:,g} km{where}", fontsize=7.5, **options).set_in_layout(False)
+    panel.text(start, 0.05, f"{length:,g} km{where}", fontsize=7.5, ha=side, **options).set_in_layout(False)

@@ -74,7 +74,7 @@ class Fans:
 
     def _thresholds(self, site: int, heights: np.ndarray) -> list[tuple[float, float, str]]:
         """Each line's height, its label's, and the label. Labels move apart where lines are close."""
-        found, free = [], -np.inf
+        found, free = [], -2
         for event in np.argsort(heights)[: np.isfinite(heights).sum()]:
             name = self.outlook.event(event)
             if self.outlook.labels[event][0] not in "<>":

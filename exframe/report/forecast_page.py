@@ -22,7 +22,7 @@ _SHOWN = 12
 
 def write_forecast_page(path: Path, outlook: Outlook, notes: Sequence[str] = ()) -> None:
     """Write the page. `notes` tell of trouble with the input."""
-    events = outlook.severity
+    events = sorted(outlook.severity, key=lambda event: not outlook.warned[..., event].any())
     source = resources.files("exframe.report").joinpath("forecast.html.j2").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     fans = Fans(outlook) if outlook.stations else None
@@ -40,7 +40,7 @@ def write_forecast_page(path: Path, outlook: Outlook, notes: Sequence[str] = ())
         leads=[f"+{hours:g} h" for hours in outlook.hours],
         events=[_summary(outlook, event) for event in events],
         warnings=[row for event in events for row in _warnings(outlook, event)],
-        maps=list(_maps(outlook)),
+        maps=list(_maps(outlook, events if outlook.warned.any() else events[::-1])),
         frame=fans and fans.frame,
         stations=[_station(outlook, fans, site) for site in _by_urgency(outlook)] if fans else [],
     )
@@ -90,8 +90,8 @@ def _period(outlook: Outlook, leads: np.ndarray) -> str:
     return clock(start) + (f" to {clock(outlook.valid(last))}" if start < outlook.valid(last) else "")
 
 
-def _maps(outlook: Outlook) -> Iterator[dict[str, Any]]:
-    for event in outlook.severity:
+def _maps(outlook: Outlook, events: Sequence[int]) -> Iterator[dict[str, Any]]:
+    for event in events:
         if figure := event_maps(outlook, event):
             data = base64.b64encode(png(figure)).decode()
             yield {"name": outlook.event(event), "data": data, "width": round(100 * figure.get_figwidth())}

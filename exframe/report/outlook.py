@@ -67,7 +67,12 @@ class Outlook:
     def severity(self) -> list[int]:
         """The events, from the most extreme to the mildest."""
         usual = pd.DataFrame(self.thresholds).mean().to_numpy()
-        return np.argsort(usual if "<" in self.forecasts.attrs["operator"] else -usual, kind="stable").tolist()
+        return np.argsort(usual if self.below else -usual, kind="stable").tolist()
+
+    @property
+    def below(self) -> bool:
+        """Whether the events are low values."""
+        return "<" in self.forecasts.attrs["operator"]
 
     @property
     def issued(self) -> pd.Timestamp:
@@ -84,8 +89,10 @@ class Outlook:
         return self.issued + pd.Timedelta(hours=self.hours[lead])
 
     def event(self, index: int) -> str:
-        """An event as people read it: '≥ 15 m/s' or 'orange'."""
-        label = self.labels[index]
+        """An event as people read it: '≥ 15 m/s', 'top 0.5 %' or 'orange'."""
+        label, tail = self.labels[index], self.forecasts["tail"].values[index]
+        if np.isfinite(tail):
+            return f"{'bottom' if self.below else 'top'} {100 * tail:g} %"
         return f"{label.replace('>=', '≥').replace('<=', '≤')} {self.units}".strip() if label[0] in "<>" else label
 
     def place(self, site: int) -> str:

@@ -32,9 +32,10 @@ class LatestSamples(Samples):
 
 def write_report(path: Path, forecasts: xr.Dataset, samples: Samples, notes: list[str]) -> None:
     """The page of `forecasts`, which have one issue time."""
-    events, recent = samples.description.events, getattr(samples, "recent", lambda: None)()
+    events, recent = samples.description.events, samples.recent()
     labels = [events.label(index) for index in range(len(events))]
-    outlook = Outlook(forecasts.isel(time=0), labels, samples.description.target.units, recent and Recent(*recent))
+    units = samples.description.target.units
+    outlook = Outlook(forecasts.isel(time=0), labels, "" if units == "1" else units, recent and Recent(*recent))
     write_forecast_page(path, outlook, notes)
     log.info("Wrote %s", path)
 
