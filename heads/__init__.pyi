@@ -1,5 +1,9 @@
 from .bce import BCEHead as BCEHead
 from .ensemble import EnsembleHead as EnsembleHead
+from .gamma import GammaHead as GammaHead
+from .gamma import MixedGamma as MixedGamma
+from .gev import GEV as GEV
+from .gev import GEVHead as GEVHead
 from .gpd import GPD as GPD
 from .inverse_gaussian import MixedInverseGaussian as MixedInverseGaussian
 from .inverse_gaussian import MixedInverseGaussianHead as MixedInverseGaussianHead
@@ -14,6 +18,7 @@ from .normal import MixedNormalHead as MixedNormalHead
 from .normal import NormalHead as NormalHead
 from .normal_gpd import NormalGPD as NormalGPD
 from .normal_gpd import NormalGPDHead as NormalGPDHead
+from .quantile import QuantileHead as QuantileHead
 from .weibull import MixedWeibull as MixedWeibull
 from .weibull import MixedWeibullHead as MixedWeibullHead
 from .weibull import Weibull as Weibull

@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from exframe.model.far_tails import Lengthened
 from exframe.model.law import Law, Pair, log_complement
+
+from .weibull import hazard_of
 
 # Below this, a quotient that is 0 / 0 at xi = 0 is taken from its series, in value and in gradient.
 _SERIES = 1e-4
@@ -37,11 +40,8 @@ class GPD(Law):
         """-ln P(Y > x), kept finite, and where x is beyond the upper end."""
         z = ((x - self.loc) / self.sigma).clamp_min(0)
         w = self.xi * z
-        beyond, small = w <= -1, w.abs() < _SERIES
-        series, direct = w * small, w.masked_fill(small | beyond, 1)
-        return z * torch.where(
-            small, 1 - series * (1 / 2 - series * (1 / 3 - series / 4)), direct.log1p() / direct
-        ), beyond
+        beyond = w <= -1
+        return z * log1p_ratio(w.masked_fill(beyond, 0)), beyond
 
     def _log_prob(self, x: Tensor) -> Tensor:
         hazard, beyond = self._hazard(x)
@@ -57,12 +57,11 @@ class GPD(Law):
         return (-hazard).exp().masked_fill(beyond, 0)
 
     def _invert(self, below: Tensor, above: Tensor) -> Tensor:
-        hazard = torch.where(below < above, -(-below.clamp_max(0.5)).log1p(), -above.log())
-        w = self.xi * hazard
-        small = w.abs() < _SERIES
-        series, direct = w * small, w.masked_fill(small, 1)
-        growth = torch.where(small, 1 + series * (1 / 2 + series * (1 / 6 + series / 24)), direct.expm1() / direct)
-        return self.loc + self.sigma * hazard * growth
+        hazard = hazard_of(below, above)
+        return self.loc + self.sigma * hazard * expm1_ratio(self.xi * hazard)
+
+    def _for_likelihood(self) -> Law:
+        return Lengthened(self)
 
     def _excess(self, x: Tensor) -> Pair:
         """Valid from `loc` upwards. Where the integrals diverge, their differences still hold."""
@@ -75,10 +74,27 @@ class GPD(Law):
         return (self.loc + self._excess(self.loc)[0]).masked_fill(self.xi >= 1, math.inf)
 
     def _tail_shape(self, rate: float | None = None) -> Tensor:
-        if rate is None:
-            return self.xi.clamp_min(0)
-        return (rate * self.sigma * (self.xi == 0)).masked_fill(self.xi > 0, math.inf)
+        return pareto_tail_shape(self.sigma, self.xi, rate)
 
     def _ends(self) -> Pair:
         end = self.loc - self.sigma / self.xi.masked_fill(self.xi >= 0, -1)
         return self.loc, end.masked_fill(self.xi >= 0, math.inf)
+
+
+def log1p_ratio(w: Tensor) -> Tensor:
+    """ln(1 + w) / w."""
+    small = w.abs() < _SERIES
+    series, direct = w * small, w.masked_fill(small, 1)
+    return torch.where(small, 1 - series * (1 / 2 - series * (1 / 3 - series / 4)), direct.log1p() / direct)
+
+
+def expm1_ratio(w: Tensor) -> Tensor:
+    """(exp(w) - 1) / w."""
+    small = w.abs() < _SERIES
+    series, direct = w * small, w.masked_fill(small, 1)
+    return torch.where(small, 1 + series * (1 / 2 + series * (1 / 6 + series / 24)), direct.expm1() / direct)
+
+
+def pareto_tail_shape(sigma: Tensor, xi: Tensor, rate: float | None) -> Tensor:
+    """`Law._tail_shape` for a tail with the scale `sigma` and the shape `xi`."""
+    return xi.clamp_min(0) if rate is None else (rate * sigma * (xi == 0)).masked_fill(xi > 0, math.inf)

@@ -66,7 +66,7 @@ class NormalHead(DistributionHead):
         return Normal(raw[..., 0], positive(raw[..., 1]) if self.sigma is None else self.sigma / self.scaling.scale)
 
     def _scored_law(self, raw: Tensor) -> Law:
-        return self._issued_law(raw) if self.censored else self._whole_law(raw)
+        return self._issued_law(raw) if self.censored else self._own_law(raw)
 
     def _guess(self, values: np.ndarray, wet: float) -> list[float]:
         return [0.0, raw_positive(1)][: self.outputs]

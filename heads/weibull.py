@@ -35,21 +35,18 @@ class Weibull(Law):
 
     def _log_prob(self, x: Tensor) -> Tensor:
         log_hazard = self._log_hazard(x)
-        density = (self.shape / self.scale).log() + log_hazard * (1 - 1 / self.shape) - _exp(log_hazard)
+        density = (self.shape / self.scale).log() + log_hazard * (1 - 1 / self.shape) - capped_exp(log_hazard)
         return density.masked_fill(x <= 0, -math.inf)
 
     def _log_tails(self, x: Tensor) -> Pair:
-        log_hazard = self._log_hazard(x)
-        above = -_exp(log_hazard)
-        below = torch.where(log_hazard < -40, log_hazard, log_complement(above))
+        below, above = hazard_tails(self._log_hazard(x))
         return below.masked_fill(x <= 0, -math.inf), above.masked_fill(x <= 0, 0)
 
     def _survival(self, x: Tensor) -> Tensor:
         return (-self._log_hazard(x).clamp_max(_LARGEST_LOG_HAZARD).exp()).exp().masked_fill(x <= 0, 1)
 
     def _invert(self, below: Tensor, above: Tensor) -> Tensor:
-        hazard = torch.where(below < above, -(-below.clamp_max(0.5)).log1p(), -above.log())
-        return self.scale * hazard ** (1 / self.shape)
+        return self.scale * hazard_of(below, above) ** (1 / self.shape)
 
     def _mean(self) -> Tensor:
         return self.scale * torch.lgamma(1 + 1 / self.shape).exp()
@@ -110,6 +107,18 @@ def _by_moments(values: np.ndarray) -> list[float]:
     return [raw_positive(math.exp(logs.mean() + np.euler_gamma / shape)), math.log(shape - _SMALLEST_SHAPE)]
 
 
-def _exp(log_hazard: Tensor) -> Tensor:
+def hazard_tails(log_hazard: Tensor) -> Pair:
+    """ln(1 - exp(-H)) and -H, for the cumulative hazard H."""
+    above = -capped_exp(log_hazard)
+    return torch.where(log_hazard < -40, log_hazard, log_complement(above)), above
+
+
+def hazard_of(below: Tensor, above: Tensor) -> Tensor:
+    """-ln(above), from the smaller of the two chances."""
+    return torch.where(below < above, -(-below.clamp_max(0.5)).log1p(), -above.log())
+
+
+def capped_exp(log_hazard: Tensor) -> Tensor:
+    """The exponential, continued as a straight line where it would overflow."""
     capped = log_hazard.clamp_max(_LARGEST_LOG_HAZARD)
     return capped.exp() * (1 + (log_hazard - capped))

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import integrate, optimize, special, stats
+from scipy import integrate, interpolate, optimize, special, stats
 
 from exframe import heads
+from exframe.heads.quantile import Bernstein
 from exframe.model.location_scale import Normal
 
 
@@ -80,6 +81,43 @@ def inverse_gaussian(mu, shape):
     law = stats.invgauss(mu / shape, scale=shape)
     # SciPy gives NaN far beyond where the chance underflows.
     return Reference(lambda x: law.sf(x) if shape * x < 2000 * mu * (mu + shape) else 0.0, law.logpdf, 0.0)
+
+
+def gamma(shape, scale):
+    return fast(stats.gamma(shape, scale=scale), lambda x: special.gammaincc(shape, np.maximum(x, 0) / scale))
+
+
+def gev(mu, sigma, xi):
+    return fast(
+        stats.genextreme(-xi, mu, sigma),
+        lambda x: -np.expm1(-(np.maximum(1 + xi * (x - mu) / sigma, 1e-12) ** (-1 / xi))),
+    )
+
+
+def bernstein(median, *spreads):
+    """From the usual form, with coefficients that rise by the given steps."""
+    degree, k = len(spreads) - 2, np.arange(1, len(spreads) - 1)
+    steps = np.array(spreads[1:-1]) * (degree + 1) * (degree + 2) / (k * (degree + 1 - k))
+    body = interpolate.BPoly(np.append(0, steps.cumsum())[:, None], [0, 1])
+
+    def quantile(z):
+        tails = spreads[0] * (math.log(2) + special.log_expit(z)) - spreads[-1] * (math.log(2) + special.log_expit(-z))
+        return median + body(special.expit(z)) - body(0.5) + 2 * tails
+
+    def logit(x):
+        return optimize.brentq(lambda z: quantile(z) - x, -1e6, 1e6, xtol=1e-13)
+
+    def logpdf(x):
+        z = logit(x)
+        return special.log_expit(z) + special.log_expit(-z) - math.log((quantile(z + 1e-4) - quantile(z - 1e-4)) / 2e-4)
+
+    return Reference(
+        lambda x: special.expit(-logit(x)), logpdf, known_isf=lambda chance: quantile(-special.logit(chance))
+    )
+
+
+def our_bernstein(median, *spreads):
+    return Bernstein(median, torch.stack(spreads, -1))
 
 
 def logistic(mu, scale):
@@ -159,6 +197,13 @@ FAMILIES = {
         lambda p, *given: floored(inverse_gaussian(*given), p, 0.0),
         [CHANCE, spread(0.1, 30), spread(0.03, 100)],
     ),
+    "MixedGamma": (
+        heads.MixedGamma,
+        lambda p, *given: floored(gamma(*given), p, 0.0),
+        [CHANCE, spread(0.1, 300), spread(0.05, 30)],
+    ),
+    "GEV": (heads.GEV, gev, [even(-30, 30), spread(0.1, 10), even(-0.3, 0.5)]),
+    "Bernstein": (our_bernstein, bernstein, [even(-30, 30), spread(0.03, 1), *[spread(1e-3, 1)] * 6, spread(0.03, 1)]),
     "GPD": (
         heads.GPD,
         lambda sigma, xi, loc: plain(stats.genpareto(xi, loc, sigma), loc),

@@ -126,6 +126,10 @@ class Law(Distribution):
         """The ends of the support."""
         return torch.full_like(self._like, 0 if self._logarithmic else -math.inf), torch.full_like(self._like, math.inf)
 
+    def _for_likelihood(self) -> "Law":
+        """The law that a likelihood loss sees. It must give a gradient at any observation."""
+        return self
+
     def _lowest(self, y: Tensor) -> Tensor:
         """Where the CRPS integral for `y` starts. A law with `_excess` and no lower end must give a finite value."""
         return self._ends()[0]

@@ -9,15 +9,18 @@ from exframe.data.split import Partition
 from exframe.data.thresholds import Thresholds
 
 CLIMATES = ("wind", "rounded wind", "rain", "rounded rain", "temperature")
+# For heads that heed both bounds.
+SHARES = ("share", "rounded share")
 
 
 def climate(name: str, leads: int = 1) -> Description:
-    """One site with wind in m/s, rain in mm, or temperature in K, and events at the tails 0.1 and 0.02."""
+    """One site with wind in m/s, rain in mm, temperature in K or a share, and events at the tails 0.1 and 0.02."""
     random = np.random.default_rng(0)
     values, step = {
         "wind": (6 * random.weibull(2, 4000), 1.0),
         "rain": (random.gamma(0.8, 3, 4000) * (random.random(4000) < 0.4), 0.1),
         "temperature": (random.normal(280, 7, 4000), 0.1),
+        "share": ((1.15 * random.beta(1.2, 1.8, 4000) - 0.1).clip(0, 1), 0.01),
     }[name.split()[-1]]
     if name.startswith("rounded"):
         return describe(np.round(values / step) * step, step, leads)

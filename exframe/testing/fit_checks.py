@@ -43,6 +43,22 @@ def gradients_are_finite(trial: Trial) -> None:
     require((loss == 0) & (gradient == 0), "a batch without targets must have a loss and gradient of 0")
 
 
+def gradients_match_finite_differences(trial: Trial) -> None:
+    """Each case's loss changes with its features as its gradient says. At a kink, either side's slope will do."""
+    head, features, step = trial.copy().double(), trial.features.double().requires_grad_(), 1e-3
+    loss = head.case_loss(features, trial.batch)
+    gradient = torch.autograd.grad(loss.sum(), features)[0]
+    with torch.no_grad():
+        moves = step * torch.eye(FEATURES, dtype=torch.float64)
+        ahead, behind = (
+            torch.cat([head.case_loss(features + side * move, trial.batch) - loss for move in moves], -1) * side / step
+            for side in (1, -1)
+        )
+    nearest = gradient.clamp(ahead.minimum(behind), ahead.maximum(behind))
+    tolerance = 0.01 * nearest.abs().amax(-1, keepdim=True) + 1e-4 * loss.detach().abs() + 1e-6
+    require_close(gradient, nearest, tolerance, "a derivative of the loss")
+
+
 def known_parameters_are_recovered(trial: Trial) -> None:
     """Trained on targets from another head of its kind, it gives that head's probabilities, in two groups of cases."""
     size = 200

@@ -6,6 +6,7 @@ from torch import Tensor
 from exframe.events import boundary
 from exframe.model.distribution_head import DistributionHead
 from exframe.model.forecast import DistributionalForecast
+from exframe.model.law import Law
 from exframe.testing.trial import Trial, require, require_close
 
 
@@ -18,17 +19,8 @@ def total_mass_is_one(trial: Trial) -> None:
     if not isinstance(head := trial.copy().double(), DistributionHead):
         return
     with torch.no_grad():
-        law = head._whole_law(head.projection(trial.features.double()))
-        x = law.icdf(_levels(800, 5.0).reshape(-1, 1, 1, 1))
-        atom = law._atom()
-        if atom is not None:
-            # Evenly through the part above the point mass, however small it is.
-            x = law.icdf(atom + (1 - atom) * _levels(800, 5.0).reshape(-1, 1, 1, 1)).clamp_min(1e-300)
-        fractions = (torch.arange(4.0) + 0.5).reshape(4, 1, 1, 1, 1) / 4
-        widths = x.diff(dim=0)
-        mass = (law.log_prob(x[:-1] + fractions * widths).exp().mean(0) * widths).sum(0)
-        if atom is not None:
-            mass = mass + law.log_prob(torch.zeros_like(atom)).exp()
+        law = head._issued_law(head.projection(trial.features.double()))
+        mass = _sum_of_counts(law) if law._discrete else _integral_of_density(law, capped=head._ceiling is not None)
     require_close(mass, 1.0, 2e-3, "the integral of the density")
 
 
@@ -44,7 +36,7 @@ def survival_never_rises(trial: Trial) -> None:
         # `exceedance` irons out rounding noise, and with it would hide a fault.
         probability = getattr(forecast, "survival", forecast.exceedance)(grid)
         require(probability.isfinite(), "a probability is NaN")
-    require(~((probability < 0) | (probability > 1)), "a probability lies outside [0, 1]")
+    require(~((probability - 0.5).abs() > 0.5 + 1e-12), "a probability lies outside [0, 1]")
     rise = probability.diff(dim=-1).nan_to_num()
     require(rise <= 1e-7, f"the probability rises by {rise.max():.3g} with the threshold")
 
@@ -52,13 +44,14 @@ def survival_never_rises(trial: Trial) -> None:
 def quantiles_invert_the_cdf(trial: Trial) -> None:
     """Each level lies between the chances of less than its quantile and of no more than it."""
     forecast = trial.forecast()
-    if trial.description.target.resolution or not isinstance(forecast, DistributionalForecast):
+    if not trial.is_unrounded() or not isinstance(forecast, DistributionalForecast):
         return
     levels = torch.tensor([0.001, 0.05, 0.3, 0.5, 0.7, 0.95, 0.999], dtype=torch.float64)
     for level, quantile in zip(levels, forecast.quantile(levels).unbind(-1), strict=True):
         low, high = forecast.pit(quantile)
         require_close(level.clamp(low, high), level, 1e-5, "the CDF at a quantile")
-        beyond = forecast.exceedance(boundary(boundary(quantile, strict=True), strict=True)[..., None] + 1e-29)
+        step = trial.description.target.resolution / 2 + 1e-29
+        beyond = forecast.exceedance(boundary(boundary(quantile, strict=True), strict=True)[..., None] + step)
         cdf = 1 - beyond[..., 0]
         require_close(cdf, cdf.clamp(level.expand_as(high), high), 1e-4, "1 - exceedance, which should be the CDF,")
 
@@ -66,16 +59,22 @@ def quantiles_invert_the_cdf(trial: Trial) -> None:
 def crps_agrees_with_quadrature(trial: Trial) -> None:
     """The CRPS and its threshold-weighted form equal sums of Brier scores over a fine grid of thresholds."""
     forecast = trial.forecast()
-    if trial.description.target.resolution or not isinstance(forecast, DistributionalForecast):
+    if not trial.is_unrounded() or not isinstance(forecast, DistributionalForecast):
         return
     observed, threshold = trial.batch["target"].double(), trial.batch["threshold"][..., :1].double()
     coarse = torch.cat([forecast.quantile(_levels(300, 6.0)), observed[..., None], threshold], -1).sort(-1).values
     widths = coarse.diff(dim=-1).repeat_interleave(4, -1) / 4
     x = coarse[..., :1] + widths.cumsum(-1) - widths / 2
-    pieces = (forecast.exceedance(x) - (observed[..., None] > x).double()).square() * widths
+    pieces = (
+        getattr(forecast, "survival", forecast.exceedance)(x) - (observed[..., None] > x).double()
+    ).square() * widths
     crps, mean = forecast.crps(observed), forecast.mean()
     exists = crps.isfinite() if mean is None else mean.isfinite()
     require(crps.isfinite() == exists, "the CRPS must be finite exactly where the mean is")
+    if getattr(trial.head, "transform", "none") != "log":
+        median, far, further = forecast.quantile(1 - torch.tensor([0.5, 1e-6, 1e-9], dtype=torch.float64)).unbind(-1)
+        # Without a mean, the distance from the median grows a thousandfold over this stretch.
+        require(exists | (further - median > 30 * (far - median)), "the CRPS is infinite, though the tail is light")
     for name, found, expected in [
         ("the CRPS", crps, pieces.sum(-1)),
         (
@@ -86,6 +85,21 @@ def crps_agrees_with_quadrature(trial: Trial) -> None:
     ]:
         if exists.any():
             require_close(found[exists], expected[exists], 1e-3 * crps[exists] + 1e-6, name)
+
+
+def _integral_of_density(law: Law, capped: bool) -> Tensor:
+    (low, high), none = law._ends(), torch.zeros_like(law._like)
+    first, last = none if law._atom() is None else law.log_prob(low).exp(), law.log_prob(high).exp() if capped else none
+    # Evenly through the part between the point masses, however small it is.
+    x = law.icdf(first + (1 - first - last) * _levels(800, 5.0).reshape(-1, 1, 1, 1))
+    widths = x.diff(dim=0)
+    nodes = x[:-1] + (torch.arange(4.0) + 0.5).reshape(4, 1, 1, 1, 1) / 4 * widths
+    return first + last + (law.log_prob(nodes).exp().mean(0) * widths).masked_fill(widths == 0, 0).sum(0)
+
+
+def _sum_of_counts(law: Law) -> Tensor:
+    counts = torch.arange(float(law.icdf(1 - 1e-5).max()) + 1, dtype=torch.float64)
+    return law.log_prob(counts.reshape(-1, 1, 1, 1)).exp().sum(0)
 
 
 def _levels(count: int, reach: float) -> Tensor:

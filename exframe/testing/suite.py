@@ -9,7 +9,7 @@ import torch
 from exframe.errors import ExframeError
 from exframe.model.head import Head
 from exframe.testing import fit_checks, forecasts
-from exframe.testing.climates import CLIMATES
+from exframe.testing.climates import CLIMATES, SHARES
 from exframe.testing.trial import Trial
 
 _ON_EVERY_CLIMATE = (
@@ -18,6 +18,7 @@ _ON_EVERY_CLIMATE = (
     forecasts.quantiles_invert_the_cdf,
     forecasts.crps_agrees_with_quadrature,
     fit_checks.gradients_are_finite,
+    fit_checks.gradients_match_finite_differences,
 )
 _ONCE = (
     fit_checks.known_parameters_are_recovered,
@@ -30,14 +31,16 @@ _ONCE = (
 def check_head(head: Head | type[Head]) -> None:
     """Raise an AssertionError that lists every check that the head fails. It takes a few seconds.
 
-    Fresh copies of the head are built for made-up wind, rain and temperature, as far as it accepts them. The head
-    that is passed, and torch's random state, are left as they are.
+    Fresh copies of the head are built for made-up wind, rain, temperature and shares, as far as it accepts them. The
+    head that is passed, and torch's random state, are left as they are.
     """
     template = head() if isinstance(head, type) else head
     name, refusals, failures = type(template).__name__, [], {}
     with torch.random.fork_rng(devices=[]), _without_warnings():
         trials = []
-        for climate in CLIMATES:
+        for climate in (*CLIMATES, *SHARES):
+            if climate == SHARES[0] and trials and getattr(template, "at_bounds", "ignore") == "ignore":
+                break
             try:
                 trials.append(Trial(template, climate))
             except ExframeError as error:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from exframe.data.datamodule import Batch
+from exframe.model.distribution_head import DistributionHead
 from exframe.model.forecast import DistributionalForecast, Forecast
 from exframe.model.head import Head
 from exframe.testing.climates import batch_of, climate
@@ -47,6 +48,11 @@ class Trial:
         """The forecast of the trial's cases, in float64."""
         with torch.no_grad():
             return self.copy().double().forecast(self.features.double(), self.batch)
+
+    def is_unrounded(self) -> bool:
+        """Whether reports are the forecast's own values: they are not rounded, or it forecasts counts of steps."""
+        counts = isinstance(self.head, DistributionHead) and self.head._extent.support == "counts"
+        return counts or not self.description.target.resolution
 
     def has_point_mass(self) -> bool:
         """Whether the forecast gives exactly 0 a chance."""

@@ -30,6 +30,8 @@ VARIANTS = [
     ("NormalGPDHead", {"preset": "paper", "learn_u": True}),
     ("NormalGPDHead", {"learn_xi": True, "transform": "none", "xi": -0.2}),
     ("NormalGPDHead", {"loss": "nll", "learn_xi": True, "learn_u": True}),
+    ("GammaHead", {"loss": "crps"}),
+    ("QuantileHead", {"loss": "nll", "transform": "sqrt", "degree": 12}),
     ("EnsembleHead", {"loss": "twcrps", "transform": "sqrt"}),
 ]
 
@@ -90,6 +92,8 @@ WET = np.clip((LEVELS - 0.6) / 0.4, 0, 1)
         ("MixedLogNormalHead", {}, stats.lognorm.ppf(WET, 1.1), {"p_wet": 0.4, "sigma": 1.1}),
         ("MixedInverseGaussianHead", {}, stats.invgauss.ppf(WET, 2, scale=1.5), {"p_wet": 0.4, "mu": 3}),
         ("CensoredLogisticHead", {}, stats.logistic.ppf(LEVELS, 1, 0.8).clip(0) ** 2, {"mu": 1, "scale": 0.8}),
+        ("GammaHead", {}, stats.gamma.ppf(WET, 0.7, scale=3), {"p_wet": 0.4, "shape": 0.7, "scale": 3}),
+        ("GEVHead", {}, stats.genextreme.ppf(LEVELS, 0.2, 20, 3), {"sigma": 3, "xi": -0.2}),
         (
             "MRiceHead",
             {},
@@ -122,7 +126,7 @@ def test_the_parameters_of_a_known_law_are_recovered(name, settings, values, exp
     optimiser.step(closure)
     law = head.law(head.projection.bias.detach())
     for parameter, value in expected.items():
-        pure = parameter in ("p", "p_wet", "shape", "lambda2") or name == "MixedLogNormalHead"
+        pure = parameter in ("p", "p_wet", "shape", "lambda2", "xi") or name == "MixedLogNormalHead"
         assert float(getattr(law, parameter)) * (1 if pure else head.scaling.scale) == pytest.approx(value, rel=0.04)
 
 
@@ -178,7 +182,7 @@ def test_twcrps_ignores_what_lies_below_its_start():
 def test_negative_values_are_refused_with_their_count_and_a_head_that_fits(name):
     description = describe(np.arange(-7.0, 93.0))
     with pytest.raises(ExframeError, match="7 of the 100 training values of 'y' are negative.*Use NormalHead"):
-        built(name, description, **({"transform": "log"} if name == "NormalHead" else {}))
+        built(name, description, **({"transform": "log"} if name in ("NormalHead", "GEVHead", "QuantileHead") else {}))
 
 
 @pytest.mark.parametrize("name", ["MRiceHead", "WeibullHead"])
@@ -201,6 +205,8 @@ def test_exact_zeros_are_refused_unless_they_are_rounded(name):
         ("NormalGPDHead", {"xi": -0.1, "loss": "nll"}, "loss: crps"),
         ("NormalGPDHead", {"xi": 0.4, "learn_xi": True}, "from -0.5 to 0.25"),
         ("NormalGPDHead", {"u_quantile": 90}, "such as 0.9"),
+        ("QuantileHead", {"degree": 0}, "from 1 to 20"),
+        ("QuantileHead", {"upper": 5.0}, "bounds 0.0 and 5.0, but the training values of 'y' run from 0 to"),
         ("EnsembleHead", {"loss": "nll"}, "crps, twcrps"),
         ("EnsembleHead", {"members": 1}, "2 or more"),
         ("BCEHead", {"event": 2}, "from 0 to 1"),

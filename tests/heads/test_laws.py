@@ -104,7 +104,7 @@ def test_extreme_and_missing_values(family):
     assert (ends[:-1] <= ends[1:]).all()
 
 
-@every_family
+@pytest.mark.parametrize("family", [family for family in FAMILIES if family != "Bernstein"])
 def test_impossible_parameters_are_refused(family):
     with pytest.raises(ValueError, match="Expected parameter"):
         ours(family, [-1.0] * len(FAMILIES[family][2]))
