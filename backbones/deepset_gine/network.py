@@ -1,16 +1,14 @@
 """A DeepSet over the members, then residual GINE layers over the stations."""
 
-import itertools
-
 import numpy as np
 import torch
 from torch import nn
 
 from exframe.data.datamodule import Batch
-from exframe.data.description import Description, Input
+from exframe.data.description import Description
 from exframe.errors import ExframeError
 from exframe.model.backbone import Backbone, SiteEmbedding
-from exframe.model.linear import member_moments
+from exframe.model.linear import member_moments, runs_over_leads
 
 from .convolution import SharedGINEConv
 from .graph import Graphs
@@ -69,7 +67,7 @@ class DeepSetGINE(Backbone):
 
     def build(self, description: Description) -> int:
         ensemble, width, sites = self.require(description, "ensemble"), self.width, description.sites
-        self.leads = len(description.leads) if self.by_lead and _runs_over_leads(ensemble, description.leads) else 1
+        self.leads = len(description.leads) if self.by_lead and runs_over_leads(ensemble, description.leads) else 1
         channels = ensemble.size("channel") // self.leads
         context = description.inputs["context"].size("channel") if "context" in description.inputs else 0
         # A network that never had a neighbour in training would not know what to do with one.
@@ -134,9 +132,3 @@ class DeepSetGINE(Backbone):
         # The second layer of rho is linear, so it can follow the mean and run once instead of once a member.
         pooled = self.rho_out((self.rho(members) * present).sum(-2) / count.clamp_min(1))
         return self.psi(pooled if self.average_members else pooled * count)
-
-
-def _runs_over_leads(ensemble: Input, leads: tuple[float, ...]) -> bool:
-    """Whether the channels are each variable at each lead in turn."""
-    names = zip(ensemble.channels, itertools.cycle(leads))
-    return bool(ensemble.channels) and all(name.endswith(f" +{lead:g} h") for name, lead in names)

@@ -6,10 +6,9 @@ spread, and then forecasts strong wind too seldom. Rescaled, a storm never comes
 
 import functools
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -32,7 +31,6 @@ _LARGEST_SPREAD = 0.5
 # that the inputs no longer foretell would only widen its climate.
 _CARRY = 1.5
 _IN_PROPORTION = 0.8
-_WIND = re.compile(r"(?<![a-z])(wind_?(speed|spd|vel|gust)|gust)|^(wind|ff|fh|fx|ws|wspd|sknt|sped)($|_?\d)")
 
 
 def check_setting(setting: float | str) -> float | str:
@@ -65,8 +63,8 @@ class Rescaling:
         elif not (variables := _in_proportion(pairs, plan, name)):
             obstacle = f"no input rises and falls with '{name}'"
         if setting == "auto":
-            speeds = {channel.speed for channel in plan.channels}
-            if obstacle or not any(known in speeds or _WIND.search(known) for known in (name, *variables)):
+            # Other quantities, such as a turbine's power, follow the wind but not in proportion.
+            if obstacle or description.target.variable.kind != "speed":
                 return None
             setting = _SPREAD_FOR_A_YEAR / math.sqrt(max(years, 1))
         elif obstacle:
@@ -88,7 +86,7 @@ class Rescaling:
         batch["latest"].numpy()[:] *= factor
         target = batch["target"].numpy()
         exact = target * np.exp(log_factor * self.carried)[:, None]
-        target[:] = reported = self._reported(exact)
+        target[:] = reported = self._reported(exact, batch)
         batch["rounding"] = torch.from_numpy((exact - reported).astype(target.dtype)).nan_to_num_()
         return batch
 
@@ -118,15 +116,21 @@ class Rescaling:
         steps = self.description.inputs["history"].size("time")
         return np.array(linear * steps, np.float32), np.array(offset * steps, np.float32), logs
 
-    def _reported(self, values: np.ndarray) -> np.ndarray:
+    def _reported(self, values: np.ndarray, batch: Batch) -> np.ndarray:
         """The values as an instrument would give them, so that a direct head learns the events that are scored."""
         target = self.description.target
-        if not target.resolution:
-            return values
-        reports = target.origin + np.round((values - target.origin) / target.resolution) * target.resolution
+        steps: list[Any] = [target.resolution, target.origin, 0.0]
+        if "resolution" in batch:
+            steps = [batch[key].numpy() for key in ("resolution", "origin", "written")]
+        resolution, origin, written = steps
+        reports = _rounded(_rounded(values, resolution, origin), written, 0.0)
         # So that a report on a threshold counts as it does in events.edge.
-        slack = (-STEP_SLACK if self.description.events.strict else STEP_SLACK) * target.resolution
+        slack = (-STEP_SLACK if self.description.events.strict else STEP_SLACK) * np.where(written, written, resolution)
         return np.where(reports > 0, reports + slack, np.maximum(reports, 0))
+
+
+def _rounded(values: np.ndarray, step: Any, origin: Any) -> np.ndarray:
+    return np.where(step, origin + np.round((values - origin) / np.where(step, step, 1)) * step, values)
 
 
 @functools.lru_cache(1)

@@ -99,7 +99,7 @@ class _Similar(Baseline):
         for lead, (values, weights) in enumerate(laws):
             joined[0, :, lead, : values.shape[1]], joined[1, :, lead, : values.shape[1]] = values, weights
         members, shares = torch.from_numpy(joined).unflatten(1, batch["site"].shape).to(batch["target"].device)
-        return EnsembleForecast(members, self.description, shares)
+        return EnsembleForecast(members, self.description, shares, batch=batch)
 
     def _learn_values(self, targets: np.ndarray) -> None:
         """See all the training targets before any search."""

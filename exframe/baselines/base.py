@@ -2,14 +2,12 @@
 
 from abc import ABC, abstractmethod
 
-import numpy as np
 import torch
 
 from exframe.data.datamodule import Batch, DataModule
 from exframe.model.forecast import Forecast
+from exframe.model.linear import drawn_batches
 from exframe.settings import Configurable
-
-_MOST_CASES = 20_000_000
 
 
 class Baseline(Configurable, ABC):
@@ -27,14 +25,8 @@ class Baseline(Configurable, ABC):
         return self.forecast(batch)
 
 
-def training_cases(data: DataModule, *keys: str) -> Batch:
-    """Some entries of the training batches, joined. Beyond 20 million cases, a seeded draw of the samples."""
-    samples = data.samples("train")
-    most = max(1, _MOST_CASES // next(samples.batches(1))["target"].numel())
-    chosen = np.sort(np.random.default_rng(0).permutation(len(samples))[:most])
-    pieces: dict[str, list[torch.Tensor]] = {key: [] for key in keys}
-    for start in range(0, len(chosen), data.batch_size):
-        batch = samples[chosen[start : start + data.batch_size]]
-        for key in keys:
-            pieces[key].append(batch[key].clone())
-    return {key: torch.cat(values) for key, values in pieces.items()}
+def drawn_cases(data: DataModule, part: str, most: int, *keys: str) -> Batch:
+    """Some entries of a part's batches, joined. Beyond `most` cases over all leads, a seeded draw of the samples."""
+    batches = drawn_batches(data, part, most // len(data.description.leads))
+    pieces = [[batch[key].clone() for key in keys] for batch in batches]
+    return {key: torch.cat(values) for key, values in zip(keys, zip(*pieces, strict=True), strict=True)}

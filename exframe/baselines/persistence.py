@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from scipy.optimize import isotonic_regression
 
-from exframe.baselines.base import Baseline, training_cases
+from exframe.baselines.base import Baseline, drawn_cases
 from exframe.data.datamodule import Batch, DataModule
 from exframe.errors import ExframeError
 from exframe.events import exceeds
 from exframe.model.forecast import Forecast
+
+_MOST_CASES = 20_000_000
 
 
 class Persistence(Baseline):
@@ -35,7 +37,8 @@ class Persistence(Baseline):
         self.events = data.description.events
         self.curves = {}
         if self.calibrate:
-            cases = {key: x.numpy() for key, x in training_cases(data, "latest", "target", "threshold").items()}
+            drawn = drawn_cases(data, "train", _MOST_CASES, "latest", "target", "threshold")
+            cases = {key: values.numpy() for key, values in drawn.items()}
             for event in range(len(self.events)):
                 limit = cases["threshold"][:, :, 0, event]
                 gaps, group = np.unique(cases["latest"] - limit, return_inverse=True)
@@ -82,6 +85,6 @@ def _curve(gaps: np.ndarray, group: np.ndarray, happened: np.ndarray, rate: floa
     hits, total, weighted = (np.add.reduceat(values, starts) for values in (hits, counts, gaps * counts))
     # Half a case either way keeps the ends off 0 and 1.
     chance = hits / total
-    chance[0] = chance[0] or min(0.5 / total[0], *chance[1:2], rate)
-    chance[-1] = chance[-1] if chance[-1] < 1 else max(1 - 0.5 / total[-1], *chance[-2:-1], rate)
+    chance[0] = chance[0] or min(0.5 / total[0], *chance[1:2], rate or 1)
+    chance[-1] = chance[-1] if chance[-1] < 1 else max(1 - 0.5 / total[-1], *chance[-2:-1], rate % 1)
     return weighted / total, chance

@@ -1,31 +1,54 @@
 """The few numbers for each case on which `emos`, `analogs` and `kernel` work."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from exframe.baselines.calendar import valid_seconds
 from exframe.data.datamodule import Batch, DataModule
+from exframe.data.description import Description
 from exframe.errors import ExframeError
-from exframe.model.spaces import choice, to_space
+from exframe.model.linear import LinearModel, drawn_batches, member_moments
+from exframe.model.rounded import resolution_of
+from exframe.model.spaces import Scaling, choice, to_space
 
 Kind = Literal["auto", "ensemble", "regression", "inputs"]
 
 _FEW_INPUTS = 4
-_REGRESSION_CASES = 100_000
-_PENALTIES = (1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
 
 
 @dataclass(frozen=True)
 class Cases:
-    """Predictors `x` (case, lead, d), targets `y` (case, lead), and each case's training `site`."""
+    """Predictors `x` (case, lead, d), each case's training `site`, and targets `y` (case, lead).
+
+    Each target has a valid `time` in seconds, and the `resolution` in which it is reported.
+    """
 
     x: Tensor
     y: Tensor
     site: Tensor
+    time: Tensor
+    resolution: Tensor
+
+    @classmethod
+    def of(cls, batch: Batch, x: Tensor, description: Description) -> Self:
+        """A batch's cases, with their predictors (batch, site, lead, d)."""
+        y = batch["target"].double()
+        step = torch.zeros_like(y) + resolution_of(description, batch)
+        fields = x, y, batch["trained_as"], valid_seconds(batch, description.leads), step
+        return cls(*(values.flatten(0, 1) for values in fields))
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Cases"]) -> Self:
+        """One after the other."""
+        return cls(*map(torch.cat, zip(*(vars(piece).values() for piece in pieces), strict=True)))
+
+    def taken(self, index: Tensor, x: Tensor) -> Self:
+        """Some of the cases, with other predictors."""
+        return type(self)(x, self.y[index], self.site[index], self.time[index], self.resolution[index])
 
     def known(self) -> Tensor:
         """Where there are both predictors and a target."""
@@ -52,17 +75,16 @@ class Predictors:
             raise ExframeError(f"{type(data).__name__} has no ensemble of the target. Set predictors to regression.")
         self.kind = kind
         if kind == "regression":
-            self.coefficients = self._regress()
+            self.model = LinearModel(data.description, Scaling.of(data.description.target, space, centred=True))
+            self.model.fit(*(self.model.draw(data, part) for part in ("train", "val")))
 
     def __call__(self, batch: Batch) -> Tensor:
         if self.kind == "ensemble":
-            members = to_space(batch["raw_members"].cpu().double(), self.space)
-            mean = members.nanmean(-1, keepdim=True)
-            degrees = (members.isfinite().sum(-1, keepdim=True) - 1).clamp_min(1)
-            return torch.cat([mean, ((members - mean).square().nansum(-1, keepdim=True) / degrees).sqrt()], -1)
+            return torch.cat(member_moments(to_space(batch["raw_members"].cpu().double(), self.space), -1), -1)
         if self.kind == "inputs":
             return self._inputs(batch).unsqueeze(2).expand(*batch["target"].shape, -1)
-        fitted = (self._design(batch) @ self.coefficients).unsqueeze(-1)
+        scaled, scaling = self.model(self.model.regressors(batch))[0].double(), self.model.scaling
+        fitted = (scaled * scaling.scale + scaling.shift).unsqueeze(-1)
         if "latest" not in batch:
             return fitted
         latest = to_space(batch["latest"].cpu().double(), self.space)[..., None, None]
@@ -70,18 +92,8 @@ class Predictors:
 
     def cases(self, part: str, most: int) -> Cases:
         """The cases of a part, or a seeded draw of about `most` of them, counting a site and time as one."""
-        pieces = [
-            [values.flatten(0, 1) for values in (self(batch), batch["target"].double(), batch["trained_as"])]
-            for batch in self._batches(part, most)
-        ]
-        return Cases(*(torch.cat(column) for column in zip(*pieces, strict=True)))
-
-    def _batches(self, part: str, most: int) -> Iterator[Batch]:
-        samples = self.data.samples(part)
-        sites = next(samples.batches(1))["site"].numel()
-        chosen = np.sort(np.random.default_rng(0).permutation(len(samples))[: max(1, most // sites)])
-        size = max(self.data.batch_size, 512 // sites)
-        return (samples[chosen[start : start + size]] for start in range(0, len(chosen), size))
+        batches = drawn_batches(self.data, part, most)
+        return Cases.joined([Cases.of(batch, self(batch), self.data.description) for batch in batches])
 
     def _inputs(self, batch: Batch) -> Tensor:
         """All inputs as (batch, site, d). Members are averaged, and a missing value is the training mean."""
@@ -90,26 +102,3 @@ class Predictors:
             values = batch[name].nanmean(2 + spec.dims.index("member")) if "member" in spec.dims else batch[name]
             flat.append(values.reshape(*values.shape[:2], -1))
         return torch.cat(flat, -1).cpu().double().nan_to_num()
-
-    def _design(self, batch: Batch) -> Tensor:
-        return torch.nn.functional.pad(self._inputs(batch), (1, 0), value=1.0)
-
-    def _products(self, part: str) -> tuple[Tensor, Tensor]:
-        """X'X (lead, d, d) and X'y (lead, d), over the cases that have a target at each lead."""
-        grams, moments = torch.zeros(()), torch.zeros(())
-        for batch in self._batches(part, _REGRESSION_CASES):
-            x, y = self._design(batch).flatten(0, 1), to_space(batch["target"].double(), self.space).flatten(0, 1)
-            scored = y.isfinite().any(-1)
-            x, y = x[scored], y[scored]
-            grams = grams + x.T @ x - torch.stack([x[gaps].T @ x[gaps] for gaps in y.isnan().T])
-            moments = moments + y.nan_to_num().T @ x
-        return grams, moments
-
-    def _regress(self) -> Tensor:
-        """Coefficients (d, lead), with each lead's penalty chosen on the validation part."""
-        (grams, moments), (val_grams, val_moments) = self._products("train"), self._products("val")
-        ridge = torch.eye(grams.shape[-1], dtype=grams.dtype) * grams[:, :1, :1].clamp_min(1)
-        ridge[:, 0, 0] = 1e-9
-        fits = torch.stack([torch.linalg.solve(grams + penalty * ridge, moments) for penalty in _PENALTIES])
-        errors = torch.einsum("pli,lij,plj->pl", fits, val_grams, fits) - 2 * (fits * val_moments).sum(-1)
-        return fits[errors.argmin(0), torch.arange(len(grams))].T

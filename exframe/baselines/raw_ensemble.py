@@ -26,4 +26,4 @@ class RawEnsemble(Baseline):
         self.description = data.description
 
     def forecast(self, batch: Batch) -> EnsembleForecast:
-        return EnsembleForecast(batch["raw_members"], self.description, rounded=self.rounded)
+        return EnsembleForecast(batch["raw_members"], self.description, rounded=self.rounded, batch=batch)

@@ -35,36 +35,39 @@ class Regressors:
     def __init__(self, description: Description) -> None:
         self.inputs = description.inputs
         with torch.device("cpu"):
-            parts = list(self._parts({name: torch.zeros(1, 1, *one.shape) for name, one in self.inputs.items()}))
-            self.levels = torch.cat([torch.full((part.shape[-1],), level) for part, level in parts])
+            empty = {name: torch.zeros(1, 1, *one.shape) for name, one in self.inputs.items()}
+            parts = [(name, n, part) for name in self.inputs for n, part in enumerate(self.of(name, empty))]
+            self.levels = torch.cat([torch.full(x.shape[2:], not n and self._drifts(name)) for name, n, x in parts])
         self.width = len(self.levels)
 
     def __call__(self, batch: Batch) -> Tensor:
-        return torch.cat([part for part, _ in self._parts(batch)], -1).nan_to_num()
+        return torch.cat([part for name in self.inputs for part in self.of(name, batch)], -1).nan_to_num()
 
-    def _parts(self, batch: Batch) -> Iterator[tuple[Tensor, bool]]:
-        means = {name: _averaged(batch[name], one) for name, one in self.inputs.items()}
-        for name, one in self.inputs.items():
-            mean = means[name]
-            if one.dims[:1] == ("time",):
-                around = [means[other] for other in self.inputs if self._surrounds(other, name)]
-                latest = _latest(mean) if one.missing else mean[:, :, -1:]
-                for others in around:
-                    latest = torch.where(latest.isnan(), others[:, :, -1:], latest)
-                yield latest.flatten(2), True
-                yield from (((series - latest).flatten(2), False) for series in (mean[:, :, :-1], *around))
-            elif "member" in one.dims:
-                axis = 2 + one.dims.index("member")
-                mean, spread = (part.flatten(2) for part in member_moments(batch[name], axis))
-                yield mean, True
-                yield (spread + _LEAST_SPREAD).log(), False
-            elif not any(self._surrounds(name, other) for other in self.inputs):
-                yield mean.reshape(*mean.shape[:2], -1), False
+    def of(self, name: str, batch: Batch) -> list[Tensor]:
+        """The regressors of one input, each (batch, site, some), its levels first. NaN marks absent ones."""
+        one = self.inputs[name]
+        if "member" in one.dims:
+            mean, spread = (part.flatten(2) for part in member_moments(batch[name], 2 + one.dims.index("member")))
+            return [mean, (spread + _LEAST_SPREAD).log()]
+        if self.centre_of(name):
+            return []
+        mean = _averaged(batch[name], one)
+        if one.dims[:1] != ("time",):
+            return [mean.reshape(*mean.shape[:2], -1)]
+        around = [_averaged(batch[other], self.inputs[other]) for other in self.inputs if self.centre_of(other) == name]
+        latest = _latest(mean) if one.missing else mean[:, :, -1:]
+        for others in around:
+            latest = torch.where(latest.isnan(), others[:, :, -1:], latest)
+        return [part.flatten(2) for part in (latest, mean[:, :, :-1] - latest, *(others - latest for others in around))]
 
-    def _surrounds(self, name: str, series: str) -> bool:
-        """Whether one input holds the same series as another, at the neighbours."""
-        one, own = self.inputs[name], self.inputs[series]
-        return own.dims[:1] == ("time",) and one.dims == ("neighbour", *own.dims) and one.shape[1:] == own.shape
+    def centre_of(self, name: str) -> str | None:
+        """The input that holds at the site the series which this one holds at the neighbours, if there is one."""
+        one = self.inputs[name]
+        alike = (key for key, own in self.inputs.items() if (own.dims, own.shape) == (one.dims[1:], one.shape[1:]))
+        return next(alike, None) if one.dims[:2] == ("neighbour", "time") else None
+
+    def _drifts(self, name: str) -> bool:
+        return "member" in self.inputs[name].dims or self.inputs[name].dims[:1] == ("time",)
 
 
 class LinearModel(nn.Module):
@@ -92,7 +95,7 @@ class LinearModel(nn.Module):
         pieces = []
         for batch in drawn_batches(data, part, most):
             scored = batch["target"].isfinite().any(-1)
-            kept = {key: values for key, values in batch.items() if key in _KEPT}
+            kept: Batch = {key: values for key, values in batch.items() if key in _KEPT}
             kept |= {"x": self.regressors(batch), "prior": self._prior(batch)}
             pieces.append({key: values[scored][:, None] for key, values in kept.items()})
         return {key: torch.cat([piece[key] for piece in pieces]) for key in pieces[0]}
@@ -172,6 +175,12 @@ def member_moments(values: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     # Divided by n - 1, so that a larger ensemble than the one trained on has the same spread on average.
     degrees = (values.isfinite().sum(axis, keepdim=True) - 1).clamp_min(1)
     return mean, ((values - mean).square().nansum(axis, keepdim=True) / degrees).sqrt() + 0 * mean
+
+
+def runs_over_leads(one: Input, leads: tuple[float, ...]) -> bool:
+    """Whether an input's channels are each variable at each lead in turn."""
+    names = zip(one.channels, itertools.cycle(leads))
+    return bool(one.channels) and all(name.endswith(f" +{lead:g} h") for name, lead in names)
 
 
 def _averaged(values: Tensor, one: Input) -> Tensor:
