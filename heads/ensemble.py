@@ -81,10 +81,11 @@ class EnsembleHead(Head):
             self.projection.weight[:: len(start)] *= 10
 
     def fit_start(self, features: Tensor, batch: Batch) -> None:
+        start, gain, weight = self.projection.start, self.projection.gain, self.projection.weight.data
+        spreading = weight[:: start.shape[1]].clone()
         super().fit_start(features, batch)
-        start, gain = self.projection.start, self.projection.gain
         # Generated members scatter about the level of the head's own.
-        start[:, 0], gain[:, 0] = start[:, 1], gain[:, 1]
+        start[:, 0], gain[:, 0], weight[:: start.shape[1]] = start[:, 1], gain[:, 1], spreading
 
     def case_loss(self, features: Tensor, batch: Batch) -> Tensor:
         members = self._scaled_members(features, batch, stratified=False)

@@ -89,11 +89,7 @@ class CubeSphereUNet(Backbone):
         encoded = self.encoder(self._inputs(batch))
         silence = encoded.map(lambda part: part[:, :1].detach().expand(-1, self.noise_channels, -1, -1))
         silence = silence.map(lambda part: torch.zeros_like(part, memory_format=torch.channels_last))
-        features = self.unet(self.mixer(encoded.join(silence))).cells()
-        if torch.is_grad_enabled():
-            # DDP waits for a gradient of every parameter, and without noise the modulator has none.
-            features = features + 0 * sum(parameter.sum() for parameter in self.modulator.parameters())
-        return features
+        return self.unet(self.mixer(encoded.join(silence))).cells()
 
     def members(self, batch: Batch, count: int) -> torch.Tensor:
         inputs = self._inputs(batch)

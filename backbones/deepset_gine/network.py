@@ -95,6 +95,11 @@ class DeepSetGINE(Backbone):
                 nn.init.zeros_(self.out.weight)
         return self.leads * features
 
+    def adapt(self, batch: Batch) -> None:
+        if not self.by_lead:
+            # The head's weights now start at 0, and two layers of zeros in a row would never move.
+            self.out.reset_parameters()
+
     def forward(self, batch: Batch) -> torch.Tensor:
         # As (station, batch, lead, ...), so that an edge moves one contiguous row for the whole batch.
         ensemble = batch["ensemble"].unflatten(-1, (-1, self.leads)).permute(1, 0, 4, 2, 3).contiguous()

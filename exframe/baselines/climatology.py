@@ -93,7 +93,7 @@ class _Record:
         self.usual_rates = np.where(rates == 0, half, np.where(rates == 1, 1 - half, rates))
 
     def tables(self, *reaches: int) -> tuple[Tensor, Tensor]:
-        """The quantiles and the event frequencies, each (season, hour, site, ...), for the season's and hour's reach."""
+        """Quantiles and event frequencies, each (season, hour, site, ...), for the reaches of season and hour."""
         shape = [1 if reach == _ALL else _BINS for reach in reaches]
         quantiles, rates = (np.tile(usual, (*shape, 1, 1)) for usual in (self.usual_quantiles, self.usual_rates))
         for cell in np.ndindex(*shape) if max(shape) > 1 else ():

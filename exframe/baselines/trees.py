@@ -71,7 +71,9 @@ class Trees(Baseline):
         self.mean = self._grow(self._dataset(cases.x[~held], errors[~held]), self.rounds, [unseen], [stop])
         rounds, left = self.mean.best_iteration, (errors[held] - _predict(self.mean, cases.x[held])).abs()
         small = {"objective": "gamma", "num_leaves": 8, "min_data_in_leaf": 200, "learning_rate": 0.1}
-        self.size = self._grow(self._dataset(cases.x[held], left + 0.02), int(np.clip(left.numel() // 200, 5, 100)), **small)
+        self.size = self._grow(
+            self._dataset(cases.x[held], left + 0.02), int(np.clip(left.numel() // 200, 5, 100)), **small
+        )
         chosen = held.nonzero()[:, 0][:: 1 + left.numel() // _LAW_CASES]
         tried = cases.taken(chosen, self._moments(cases.x[chosen]))
         laws = [Regression(self.description, space, True, Form(law, "crps")).fit(tried) for law in LAWS]
@@ -100,7 +102,8 @@ class Trees(Baseline):
             if one.dims == ("member", "channel") and runs_over_leads(one, leads):
                 mean, spread = (part.view(*shape[:2], -1, shape[2]).mT for part in member_moments(batch[name], 2))
                 beside = [(torch.arange(shape[2]) + step).clamp(0, shape[2] - 1) for step in _BESIDE]
-                by_lead += [mean, spread, *(mean[:, :, index] - mean for index in beside)]
+                by_lead += [mean, spread, *(mean[:, :, index] for index in beside)]
+                by_lead.append(mean[:, :, beside[3]] - mean[:, :, beside[2]])
             else:
                 common += regressors.of(name, batch)
                 # Trees can tell the neighbours apart, which the regression sees as one.

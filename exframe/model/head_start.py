@@ -17,7 +17,10 @@ _PRIOR = 3.0
 
 
 def fit_to_terms(head: nn.Module, loss: Loss, cases: int) -> None:
-    """Fit the `start` and `gain` of the head's projections. A head without any has all its parameters fitted."""
+    """Fit the `start` and `gain` of the head's projections, and zero their weights on the network's features.
+
+    A head without a projection has all its parameters fitted.
+    """
     projections = [module for module in head.modules() if isinstance(module, Projection) and module.anchored]
     if not projections:
         weights = [weight for weight in head.parameters() if weight.requires_grad]
@@ -32,6 +35,9 @@ def fit_to_terms(head: nn.Module, loss: Loss, cases: int) -> None:
         _minimise(loss, starts, [p.gain.unsqueeze(-1).expand_as(p.start) for p in projections], evaluations, pull)
         for projection in projections:
             projection.gain.copy_(_gain(projection, loss))
+    for projection in projections:
+        for weight in projection.parameters():
+            weight.data.zero_()
 
 
 def _minimise(

@@ -64,7 +64,7 @@ def test_recovers_a_known_law_with_station_biases(tmp_path, loss):
     sigma = 1.2 * members.std(1, ddof=1) ** 0.7
     frame[[f"fc_{index}" for index in range(1, 6)]], frame["rain"] = members, rng.normal(mu, sigma)
     data = ensemble_table(tmp_path / "table.csv", frame, thresholds={"tail": [0.1]})
-    emos = EMOS(loss=loss, spread_offset=0)
+    emos = EMOS(transform="none", loss=loss, spread_offset=0)
     found, batch = forecast(emos, data)
     assert emos.settings["local"]
     centre, upper = found.quantile(torch.tensor([0.5, 0.841345])).reshape(-1, 2).T.numpy()
@@ -89,3 +89,18 @@ def test_station_data_is_served_by_a_regression():
     np.testing.assert_allclose(found.crps(batch["target"]).nanmean((0, 1)), np.array([1, 2]) / np.pi**0.5, rtol=0.1)
     with pytest.raises(ExframeError, match="needs an ensemble"):
         RawEnsemble().fit(data)
+
+
+def test_a_bias_and_a_spread_that_follow_the_season_are_found(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = ensemble_frame(days=1500, stations=1, leads=(0,))
+    wave = np.sin(2 * np.pi * pd.to_datetime(frame["time"]).dt.day_of_year.to_numpy() / 365.25)
+    members = 280 + 5 * rng.normal(size=(1500, 1)) + rng.normal(size=(1500, 5))
+    mu, sigma = members.mean(1) + 2 * wave, np.exp(0.5 * wave)
+    frame[[f"fc_{index}" for index in range(1, 6)]], frame["rain"] = members, rng.normal(mu, sigma)
+    data = ensemble_table(tmp_path / "table.csv", frame, thresholds={"tail": [0.1]})
+    found, _ = forecast(emos := EMOS("normal", "none"), data)
+    assert emos.settings["season"] and not emos.settings["hour"]
+    centre, upper = found.quantile(torch.tensor([0.5, 0.841345])).reshape(-1, 2).T.numpy()
+    assert np.abs(centre - mu[-len(centre) :]).mean() < 0.15
+    assert np.abs(np.log((upper - centre) / sigma[-len(centre) :])).mean() < 0.1
