@@ -11,7 +11,8 @@ from matplotlib.ticker import NullLocator
 from exframe.report import style
 from exframe.report.view import View
 from exframe.verification.contingency import false_discovery_rate, hit_rate, ratio
-from exframe.verification.ranks import Counts, recalibrated, tally
+from exframe.verification.ranking import Ranking
+from exframe.verification.ranks import Counts, isotonic_blocks
 from exframe.verification.rows import select
 
 _POINTS = 200
@@ -38,19 +39,21 @@ def curves_of(view: View) -> Curves:
     curves: Curves = {}
     for lead in view.leads:
         for event in view.few_events:
-            columns, happened, shared = view.pairs(lead, event)
-            weight, curves[lead, event] = None if view.weight is None else view.weight[shared], []
-            for model, runs in columns.items() if happened[shared].any() else ():
-                probability = runs[0][shared]
-                counts = tally(probability, happened[shared], weight)
-                start, events, others = recalibrated(counts)
-                step = np.searchsorted(start[1:], probability, side="right")
-                total = np.bincount(step, probability if weight is None else probability * weight, len(start))
-                cases = events + others
-                yes_no = bool(((probability == 0) | (probability == 1)).all())
-                curve = Curve(view.models.index(model), counts, total / cases, events / cases, yes_no)
-                curves[lead, event].append(curve)
+            rankings = view.evaluation.highlights.rankings.get((lead, event), {})
+            curves[lead, event] = [
+                _curve(view.models.index(model), ranking)
+                for model, ranking in rankings.items()
+                if ranking.counts.events.any() and ranking.counts.non_events.any()
+            ]
     return curves
+
+
+def _curve(model: int, ranking: Ranking) -> Curve:
+    counts, total = ranking
+    cases, steps = counts.events + counts.non_events, isotonic_blocks(counts)
+    probability, frequency = (np.add.reduceat(x, steps) / np.add.reduceat(cases, steps) for x in (total, counts.events))
+    yes_no = (total == 0) | np.isclose(total, cases, rtol=1e-12, atol=0)
+    return Curve(model, counts, probability, frequency, bool(yes_no.all()))
 
 
 def reliability(view: View, curves: Curves) -> Figure:

@@ -2,9 +2,11 @@
 
 import base64
 import io
+import logging
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from importlib import metadata, resources
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,7 @@ from matplotlib.figure import Figure
 
 from exframe.files import replacing, write_text
 
+log = logging.getLogger(__name__)
 _DOTS_PER_INCH, _PIXELS_PER_INCH = 130, 100
 
 
@@ -55,6 +58,17 @@ class Page:
         self._pictures[name] = png(figure)
         data, width = base64.b64encode(self._pictures[name]).decode(), round(figure.get_figwidth() * _PIXELS_PER_INCH)
         self._blocks.append({"kind": "figure", "text": caption, "name": name, "data": data, "width": width})
+
+    @contextmanager
+    def attempt(self, what: str) -> Iterator[None]:
+        """Add a part that the page can do without. If making it fails, the page and the log say so in its place."""
+        try:
+            yield
+        except Exception as error:
+            sentence = f"The {what} could not be drawn ({type(error).__name__}: {error}). The scores are not affected."
+            log.warning(sentence)
+            log.debug("The cause:", exc_info=True)
+            self.text(sentence)
 
     def write(self, path: str | os.PathLike[str]) -> Path:
         """Write the page, and its figures beside it: in `figures/` for `report.html`, else in `<name>-figures/`."""

@@ -1,22 +1,24 @@
 """The report's section on the power mean: Collard et al.'s figures 2 to 4, 9 and 10, and a map."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from exframe.geodesy import unit_vectors
-from exframe.report import style
+from exframe.report import basemap, style
 from exframe.report.page import Page
-from exframe.verification.cases import column, event_names, labels, outcomes, site_indices, times
-from exframe.verification.power_gain import PowerGain
-from exframe.verification.rows import event_keys, select
+from exframe.verification.cases import event_keys, event_names, labels
+from exframe.verification.power_gain import PowerGain, lead_and_event
+from exframe.verification.rows import select
 
-_FEWEST_SITES = 20
+_NORTH, _EAST = np.arange(-89.75, 90, 0.5), np.arange(-179.75, 180, 0.5)
 
 
 def add_section(page: Page, gain: PowerGain | None, scores: pd.DataFrame) -> None:
@@ -25,44 +27,49 @@ def add_section(page: Page, gain: PowerGain | None, scores: pd.DataFrame) -> Non
         return
     page.section("Power mean")
     page.text(
-        f"{gain.summary} The power mean gives more weight to the highest members as its exponent p grows. It ranks "
-        "cases, and is not a probability."
+        f"{gain.summary} The power mean gives more weight to the most extreme members as its exponent p grows. It "
+        "ranks cases, and is not a probability."
     )
     models = [model for model, runs in gain.tuned.items() if np.isfinite(runs[0].exponent).any()]
     if not models:
         return
-    cases, sample = gain.cases[models[0]], "scored" if gain.in_sample else "validation"
-    figures = {
+    cases, sample = gain.layout, "scored" if gain.in_sample else "validation"
+    figures: dict[str, tuple[Callable[[], Figure], str]] = {
         "tuning": (
-            _tuning(gain, models),
+            partial(_tuning, gain, models),
             f"The AUC on the {sample} cases for each exponent. The marker is the best, and the dotted line is the "
             "AUC of the ensemble mean. Where a curve is flat, its best exponent says little.",
         ),
         "exponent": (
-            _exponents(gain, models),
+            partial(_exponents, gain, models),
             "The best exponent against the event's quantile level q, with the exponential fit if there are three "
             "levels or more. The search covers 1 to 1024.",
         ),
-        "gain": (_gains(gain, models), "How much higher the AUC of the power mean is than that of the ensemble mean."),
+        "gain": (
+            partial(_gains, gain, models),
+            "How much higher the AUC of the power mean is than that of the ensemble mean.",
+        ),
     }
     if cases.sizes["lead"] > 1:
         figures["lead"] = (
-            _by_lead(gain, models, scores),
+            partial(_by_lead, gain, models, scores),
             "The AUC against lead, with the same exponents at every lead. Other models rank by their probability.",
         )
         figures["rmse"] = (
-            _errors(gain, cases),
+            partial(_errors, gain, cases),
             "The error of each model's mean. An ensemble's spread should match it.",
         )
-    if drawn := _map(gain, models[0]):
-        figures["map"] = drawn
-    for name, (figure, caption) in figures.items():
-        page.figure(f"power-mean-{name}", figure, caption)
+    for name, (draw, caption) in figures.items():
+        with page.attempt(f"power mean's {name} figure"):
+            page.figure(f"power-mean-{name}", draw(), caption)
+    if gain.field is not None:
+        with page.attempt("power mean's map"):
+            page.figure("power-mean-map", *_map(gain, gain.field, models[0]))
     page.table(gain.exponents.dropna(axis=1, how="all"), "The exponents, and the AUC in tuning", folded=True)
 
 
 def _tuning(gain: PowerGain, models: list[str]) -> Figure:
-    names = event_names(gain.cases[models[0]])
+    names = event_names(gain.layout)
     figure, panels = style.panels(len(names))
     for event, panel in enumerate(panels):
         for index, model in enumerate(models):
@@ -100,7 +107,7 @@ def _gains(gain: PowerGain, models: list[str]) -> Figure:
     figure, (panel,) = style.panels(size=(5.4, 3.2))
     for index, model in enumerate(models):
         rows = gain.gains(model)
-        rows = rows.assign(q=gain.tuned[model][0].level[rows["event"]]).sort_values("q")
+        rows = rows.assign(q=gain.tuned[model][0].level[rows["position"]]).sort_values("q")
         style.with_intervals(panel, rows["q"], rows["value"], rows["low"], rows["high"], index)
     panel.axhline(0, color=style.GREY, linewidth=1)
     lead = gain.tuned[models[0]][0].lead
@@ -110,7 +117,7 @@ def _gains(gain: PowerGain, models: list[str]) -> Figure:
 
 
 def _by_lead(gain: PowerGain, models: list[str], scores: pd.DataFrame) -> Figure:
-    cases = gain.cases[models[0]]
+    cases = gain.layout
     figure, panels = style.panels(cases.sizes["event"], sharey=True)
     for event, (name, keys) in enumerate(zip(event_names(cases), event_keys(cases), strict=True)):
         lines = {
@@ -143,22 +150,11 @@ def _errors(gain: PowerGain, cases: xr.Dataset) -> Figure:
     return figure
 
 
-def _map(gain: PowerGain, model: str) -> tuple[Figure, str] | None:
-    """The issue time with the most events of the rarest kind, at the lead of the tuning."""
-    cases, tuned = gain.cases[model], gain.tuned[model][0]
-    lead = int(np.argmax(labels(cases, "lead", "lead") == tuned.lead))
-    event = int(np.argmax(np.where(np.isfinite(tuned.exponent), tuned.level, -1)))
-    north, east = (labels(cases, name, "site")[site_indices(cases)] for name in ("latitude", "longitude"))
-    happened, known = outcomes(cases, lead, event)
-    known &= np.isfinite(north + east + column(cases, "power_mean", lead, event))
-    if (time := times(cases)) is None or not (happened & known).any():
-        return None
-    issues, counts = np.unique(time[happened & known], return_counts=True)
-    shown = known & (time == issues[counts.argmax()])
-    if shown.sum() < _FEWEST_SITES:
-        return None
-    north, east, marked = north[shown], (east[shown] + 180) % 360 - 180, happened[shown]
-    observed, mean = (column(cases, name, lead)[shown] for name in ("observed", "mean"))
+def _map(gain: PowerGain, field: pd.DataFrame, model: str) -> tuple[Figure, str]:
+    cases, tuned = gain.layout, gain.tuned[model][0]
+    _, event = lead_and_event(tuned, labels(cases, "lead", "lead"))
+    north, east = (labels(cases, name, "site")[field["site"]] for name in ("latitude", "longitude"))
+    observed, mean, power, marked = (field[name].to_numpy() for name in ("observed", "mean", "power_mean", "event"))
     reach = np.quantile(abs(observed), 0.98)
     centred = observed.min() < 0 < observed.max()
     scale = (
@@ -166,7 +162,6 @@ def _map(gain: PowerGain, model: str) -> tuple[Figure, str] | None:
         if centred
         else (Normalize(observed.min(), observed.max()), style.SEQUENTIAL)
     )
-    power = column(cases, "power_mean", lead, event)[shown]
     fields = {
         "observed": (observed, ScalarMappable(*scale), _units(cases)),
         "ensemble mean": (mean, ScalarMappable(*scale), _units(cases)),
@@ -176,17 +171,25 @@ def _map(gain: PowerGain, model: str) -> tuple[Figure, str] | None:
             "score",
         ),
     }
-    figure, panels = style.panels(3, columns=1, size=(6.6, 3.1))
+    nearest = _nearest_on_globe(north, east)
+    east = basemap.longitudes(east) if nearest is None else (east + 180) % 360 - 180
+    shape = basemap.shape(east, north) if nearest is None else 0.5
+    figure, panels = style.panels(3, 1, (6.6, 4.9 * shape + 0.7)) if shape < 0.7 else style.panels(3, 3, (3.7, 3.3))
     for panel, (title, (values, colours, units)) in zip(panels, fields.items(), strict=True):
-        _paint(panel, north, east, values, colours)
-        panel.scatter(
-            east[marked], north[marked], min(18, 7000 / len(east)), "black", edgecolors="white", linewidths=0.4
-        )
+        if nearest is None:
+            area = min(70, 30_000 / len(east))
+            panel.scatter(east, north, area, colours.to_rgba(values), edgecolors=style.GREY, linewidths=area / 230)
+            basemap.draw(panel, east, north)
+        else:
+            panel.pcolormesh(_EAST, _NORTH, colours.to_rgba(values[nearest]), rasterized=True)
+            basemap.draw(panel, _EAST, _NORTH)
+        dots = min(18, 7000 / len(east))
+        panel.scatter(east[marked], north[marked], dots, "black", edgecolors="white", linewidths=dots / 45, zorder=3)
         figure.colorbar(colours, ax=panel, extend="neither" if values is power else "both").set_label(
             style.plain(units), fontsize=9
         )
         style.label(panel, "longitude (°E)", "latitude (°N)", title)
-    issued = np.datetime_as_string(issues[counts.argmax()], unit="m").replace("T", " ")
+    issued = f"{pd.Timestamp(field['time'].iloc[0], unit='s'):%Y-%m-%d %H:%M}"
     ahead = "" if np.isnan(tuned.lead) else f", {tuned.lead:g} h ahead"
     return figure, (
         f"The forecast of {model} from {issued}{ahead}, the one with the most events of {event_names(cases)[event]}. "
@@ -194,16 +197,11 @@ def _map(gain: PowerGain, model: str) -> tuple[Figure, str] | None:
     )
 
 
-def _paint(panel: Axes, north: np.ndarray, east: np.ndarray, values: np.ndarray, colours: ScalarMappable) -> None:
-    """Fill the globe with the nearest site's colour if the sites cover it evenly, and else draw the sites."""
-    pixels = unit_vectors(np.arange(-89.75, 90, 0.5)[:, None], np.arange(-179.75, 180, 0.5))
+def _nearest_on_globe(north: np.ndarray, east: np.ndarray) -> np.ndarray | None:
+    """The nearest site of each pixel of the globe, or None unless the sites cover it evenly."""
+    pixels = unit_vectors(_NORTH[:, None], _EAST)
     tree, cell = KDTree(unit_vectors(north, east)), np.sqrt(4 * np.pi / len(north))
-    if tree.query(pixels[::10, ::10])[0].max() < cell:
-        panel.imshow(colours.to_rgba(values[tree.query(pixels)[1]]), origin="lower", extent=(-180, 180, -90, 90))
-        panel.grid(False)
-        panel.set(xticks=range(-180, 181, 60), yticks=range(-90, 91, 30))
-    else:
-        panel.scatter(east, north, 70, colours.to_rgba(values), edgecolors=style.GREY, linewidths=0.3)
+    return tree.query(pixels)[1] if tree.query(pixels[::10, ::10])[0].max() < cell else None
 
 
 def _units(cases: xr.Dataset) -> str:

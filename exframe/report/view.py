@@ -5,29 +5,31 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from exframe.verification.cases import event_names, labels, outcomes, weights
+from exframe.verification.cases import event_keys, event_names, labels
 from exframe.verification.evaluation import Evaluation
-from exframe.verification.rows import event_keys, select
-from exframe.verification.samples import Columns, common, reader
+from exframe.verification.rows import select
 
 _MOST_EVENTS = 4
+
+
+def signed(text: str) -> str:
+    """The text with its comparisons as single signs."""
+    return text.replace(">=", "≥").replace("<=", "≤")
 
 
 class View:
     """`events` are those that happened, commonest first. `leads` are the first and the last."""
 
     def __init__(self, evaluation: Evaluation) -> None:
-        self.evaluation, self.cases = evaluation, evaluation.cases
-        self.models = list(evaluation.forecasts)
-        self.names = [name.replace(">=", "≥") for name in event_names(self.cases)]
-        self.keys = event_keys(self.cases)
-        self.hours = labels(self.cases, "lead", "lead")
-        order = np.argsort(self.hours)
-        self.leads: list[int] = list(dict.fromkeys([int(order[0]), int(order[-1])]))
+        self.evaluation, self.layout = evaluation, evaluation.layout
+        self.models = evaluation.models
+        self.names = [signed(name) for name in event_names(self.layout)]
+        self.keys = event_keys(self.layout)
+        self.hours = labels(self.layout, "lead", "lead")
+        self.leads = list(evaluation.highlights.largest)
         self.base_rates = np.array([self.rows("base_rate", event)["value"].mean() for event in range(len(self.keys))])
         self.events = [int(event) for event in np.argsort(-self.base_rates) if 0 < self.base_rates[event] < 1]
-        self.units = self.cases.attrs.get("units") or "data units"
-        self.weight = weights(self.cases)
+        self.units = self.layout.attrs.get("units") or "data units"
 
     @cached_property
     def few_events(self) -> list[int]:
@@ -50,11 +52,3 @@ class View:
         """A panel's title."""
         parts = [] if event is None else [self.names[event]]
         return ", ".join(parts + ([] if np.isnan(self.hours[lead]) else [f"lead {self.hours[lead]:g} h"]))
-
-    def pairs(self, lead: int, event: int) -> tuple[Columns, np.ndarray, np.ndarray]:
-        """Each run's probabilities, whether the event happened, and which cases were scored."""
-        happened, known = outcomes(self.cases, lead, event)
-        if self.weight is not None:
-            known &= self.weight > 0
-        columns, shared = common(self.evaluation.forecasts, reader("probability", lead, event), known)
-        return columns, happened, shared

@@ -18,28 +18,17 @@ _MOST_UNITS = 4000
 
 
 class Days(NamedTuple):
-    """Each case's unit of resampling, their number, and how many days each spans (rows, if not `dated`)."""
+    """The units of resampling: their number, and how many days each spans (rows, if not `dated`)."""
 
-    unit: np.ndarray
     size: int
     span: int
     dated: bool
 
-
-def days_of(time: np.ndarray | None, site: np.ndarray) -> Days:
-    """Number the UTC days that have cases. Without times, neighbouring rows take the place of a day."""
-    if time is not None:
-        day = time.astype("datetime64[D]").astype(np.int64)
-        day -= day.min()
-        unit = (np.cumsum(np.bincount(day) > 0) - 1)[day]
-    elif np.bincount(site).max() == 1:
-        # One case for each site is a single moment, whose cases are anything but independent.
-        unit = np.zeros(len(site), dtype=np.intp)
-    else:
-        unit = np.arange(len(site))
-    span = math.ceil((int(unit.max()) + 1) / _MOST_UNITS)
-    unit //= span
-    return Days(unit, int(unit.max()) + 1, span, time is not None)
+    @classmethod
+    def pooled(cls, count: int, dated: bool) -> "Days":
+        """The units for so many days."""
+        span = math.ceil(count / _MOST_UNITS)
+        return cls(math.ceil(count / span), span, dated)
 
 
 def block_length(series: Iterable[np.ndarray], size: int) -> int:

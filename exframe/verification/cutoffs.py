@@ -1,15 +1,17 @@
 """The exact search for the probability from which to warn. A warning is `probability >= cutoff`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from exframe.errors import ExframeError
-from exframe.verification.cases import outcomes, weights
+from exframe.verification.case_store import Piece, probabilities, stored
 from exframe.verification.contingency import BETAS, COST_LOSS, DESCRIPTIVE, tuned_scores, yes_no_score
+from exframe.verification.ranking import rank
 from exframe.verification.ranks import Counts, isotonic_blocks, tally
+from exframe.verification.spool import Gather, alone
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -53,17 +55,24 @@ def best_cutoff(probability: ArrayLike, event: ArrayLike, score: str, weight: Ar
 
 
 def tune_cutoffs(
-    cases: "xr.Dataset", *, betas: Sequence[float] = BETAS, cost_loss: Sequence[float] = COST_LOSS
+    cases: "xr.Dataset | Iterable[xr.Dataset]",
+    *,
+    betas: Sequence[float] = BETAS,
+    cost_loss: Sequence[float] = COST_LOSS,
+    gather: Gather = alone,
 ) -> dict[str, np.ndarray]:
-    """Each yes/no score's best cut-off on `cases`, of shape (lead, event)."""
-    names, weight = tuned_scores(betas, cost_loss), weights(cases)
-    probability = cases["probability"].transpose("case", "lead", "event").to_numpy()
-    tuned = {name: np.full(probability.shape[1:], np.nan) for name in names}
-    for lead, event in np.ndindex(probability.shape[1:]):
-        happened, known = outcomes(cases, lead, event)
-        counts = tally(probability[:, lead, event][known], happened[known], None if weight is None else weight[known])
-        for name, best in best_cutoffs(counts, names).items():
-            tuned[name][lead, event] = best.cutoff
+    """Each yes/no score's best cut-off, of shape (lead, event), on `cases`, which may come in pieces."""
+    names, pieces = tuned_scores(betas, cost_loss), [cases] if isinstance(cases, Mapping) else cases
+    needed = (piece.drop_vars(set(piece.data_vars) - {"observed", "limit", "probability"}) for piece in pieces)
+    with stored((Piece({"the model": piece}) for piece in needed), gather) as store:
+        shape = (len(store.hours), store.layout.sizes["event"])
+        tuned = {name: np.full(shape, np.nan) for name in names}
+        for lead, event in np.ndindex(shape):
+            pairs = probabilities(store, lead, event)
+            with pairs.spooled() as chunks:
+                for (key,) in pairs.columns("probability").values():
+                    for name, best in best_cutoffs(rank(chunks, key, store.days.size, gather)[1].counts, names).items():
+                        tuned[name][lead, event] = best.cutoff
     return tuned
 
 

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from exframe.events import exceeds
+from exframe.events import exceeds, happens
 from exframe.verification.contingency import ratio
+from exframe.verification.ensemble_crps import crps_slopes
 
 # The spaces in which amounts can be scored, by the suffix of the score's name.
 SPACES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -25,20 +26,19 @@ def member_mean(members: np.ndarray) -> np.ndarray:
     return ratio(np.nansum(members, axis=-1, dtype=np.float64), member_count(members))
 
 
-def member_exceedance(members: np.ndarray, threshold: float | np.ndarray, strict: bool) -> np.ndarray:
-    """The share of the present members that reach the threshold."""
-    return ratio(exceeds(members, threshold, strict).sum(axis=-1), member_count(members))
+def member_exceedance(
+    members: np.ndarray, threshold: float | np.ndarray, strict: bool, below: bool = False
+) -> np.ndarray:
+    """The share of the present members that reach the threshold, from above if `below`."""
+    return ratio(happens(members, threshold, strict, below).sum(axis=-1), member_count(members))
 
 
 def member_crps(ordered: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """The CRPS of sorted members as issued, `mean |x - y| - mean |x - x'| / 2`. One member gives the absolute error.
-
-    Sorted, the second term is `sum (2i - m - 1) x_i / m²`, so no members × members array is made.
-    """
+    """The CRPS of sorted members as issued. One member gives the absolute error."""
     count, errors = member_count(ordered), ordered - observed[..., None]
     np.copyto(errors, 0, where=np.isnan(ordered))
-    spread = 2 * errors @ np.arange(1.0, ordered.shape[-1] + 1) - (count + 1) * errors.sum(axis=-1)
-    return ratio(np.abs(errors).sum(axis=-1) - ratio(spread, count), count)
+    weight = ratio(np.ones(count.shape), count)[..., None]
+    return np.vecdot(errors, crps_slopes(errors, (np.arange(ordered.shape[-1]) + 0.5) * weight, weight))
 
 
 def member_quantiles(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:

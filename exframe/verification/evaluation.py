@@ -2,10 +2,11 @@
 
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,21 +16,24 @@ from rich.table import Table
 from exframe.errors import ExframeError, suggest
 from exframe.files import write_text
 from exframe.verification import notes
-from exframe.verification.bootstrap import FEWEST_BLOCKS, Bootstrap, Days, block_length, days_of
-from exframe.verification.cases import Forecasts, align, column, labels, site_indices, stations, times, weights
+from exframe.verification.bootstrap import FEWEST_BLOCKS, Bootstrap, Days, block_length
+from exframe.verification.case_store import CaseStore, Cutoffs, Pairs, Piece, Quantity, stored
+from exframe.verification.cases import Runs, stations
 from exframe.verification.contingency import BETAS, COST_LOSS, WARNING_SCORE, tuned_scores
-from exframe.verification.cutoffs import tune_cutoffs
 from exframe.verification.distribution import pit_histogram
+from exframe.verification.highlights import Highlights, highlights
 from exframe.verification.power_gain import PowerGain, assess
-from exframe.verification.probability import Grouping
-from exframe.verification.rows import SCORE_COLUMNS, Rows
-from exframe.verification.samples import Cutoffs, Sample, Sampler, common, over_leads, reader
+from exframe.verification.rows import Rows
+from exframe.verification.samples import Sample, Sampler, over_leads
+from exframe.verification.spool import Gather, Sums, add_up, alone
 from exframe.verification.spreadsheet import write_csv
 from exframe.verification.summary import rich_table, summary
 from exframe.verification.verdict import verdict
 
 RESAMPLES = 1000
-OTHER_TABLES = ("differences", "pit", "scores_by_seed", "scores_by_station", "power_mean", "power_mean_exponents")
+OTHER_TABLES = (
+    *("differences", "pit", "scores_by_seed", "scores_by_station", "importance", "power_mean", "power_mean_exponents"),
+)
 
 
 @dataclass(repr=False)
@@ -45,8 +49,12 @@ class Evaluation:
         by_station: The scores of each station, if they were asked for.
         verdict: A headline, then a line for each event.
         notes: The cases used and dropped, the method, and why any score is empty.
-        forecasts: Each model's runs, on the common cases.
+        models: The models' names.
+        layout: The labels of the cases (see `exframe.verification.cases`), without the cases.
+        cutoffs: For each model and run, the cut-offs that would have been best on the scored cases.
+        highlights: What the report shows of single sites and cases.
         power_mean: What the power mean of the ensembles gains, if there are any.
+        importance: How much each input matters to each network, if that was asked for.
     """
 
     scores: pd.DataFrame
@@ -57,20 +65,19 @@ class Evaluation:
     by_station: pd.DataFrame | None
     verdict: str
     notes: list[str]
-    forecasts: Forecasts
+    models: list[str]
+    layout: xr.Dataset
+    cutoffs: Cutoffs
+    highlights: Highlights
     power_mean: PowerGain | None
+    importance: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         return f"<Evaluation: {self.verdict.splitlines()[0]}>"
 
-    @property
-    def cases(self) -> xr.Dataset:
-        """The first run, whose labels and observations all share."""
-        return next(iter(self.forecasts.values()))[0]
-
     def table(self) -> Table:
         """The main scores by event and lead, for the terminal."""
-        return rich_table(summary(self.scores, self.cases))
+        return rich_table(summary(self.scores, self.layout))
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write `scores.csv`, `verdict.txt`, and those of the other tables that have rows."""
@@ -93,8 +100,9 @@ class Evaluation:
 
     def _other_tables(self) -> dict[str, pd.DataFrame]:
         gain = self.power_mean
-        powers = (gain.scores.drop(columns="event"), gain.exponents) if gain else (None, None)
-        frames = zip(OTHER_TABLES, (self.differences, self.pit, self.seeds, self.by_station, *powers), strict=True)
+        powers = (gain.scores.drop(columns="position"), gain.exponents) if gain else (None, None)
+        tables = (self.differences, self.pit, self.seeds, self.by_station, self.importance, *powers)
+        frames = zip(OTHER_TABLES, tables, strict=True)
         return {name: frame for name, frame in frames if frame is not None and len(frame)}
 
 
@@ -103,10 +111,15 @@ def beside(path: str | os.PathLike[str], table: str) -> Path:
     return Path(path).with_name(f"{Path(path).stem}_{table.removeprefix('scores_')}.csv")
 
 
-def evaluate(
-    forecasts: Mapping[str, xr.Dataset | Sequence[xr.Dataset]],
-    cutoffs: Cutoffs | None = None,
+def evaluate(forecasts: Runs, cutoffs: Cutoffs | None = None, **options: Any) -> Evaluation:
+    """`evaluate_pieces` for cases that are all at hand."""
+    return evaluate_pieces([Piece(forecasts, cutoffs)], **options)
+
+
+def evaluate_pieces(
+    pieces: Iterable[Piece],
     *,
+    gather: Gather = alone,
     by_station: bool = False,
     resamples: int = RESAMPLES,
     block_days: int | None = None,
@@ -115,12 +128,12 @@ def evaluate(
     warning: str = WARNING_SCORE,
     seed: int = 0,
 ) -> Evaluation:
-    """Score each model on the cases that all of them have.
+    """Score each model on the cases that all of them have, in memory that does not grow with their number.
 
     Args:
-        forecasts: Each model's cases (see `exframe.verification.cases`), one for each seed, to be averaged over.
-        cutoffs: What `tune_cutoffs` gave on validation data, for each run. Those not given are tuned on the
-            scored sample, and the notes say so.
+        pieces: This process's cases (see `exframe.verification.cases`), with a run for each seed of a model, to be
+            averaged over. Cut-offs that a piece lacks are tuned on the scored sample, and the notes say so.
+        gather: How several processes merge their sums. Each gets the whole result.
         by_station: Also score each station alone, with the same cut-offs.
         resamples: The number of bootstrap resamples; 0 for no intervals.
         block_days: The length of a block. By default it follows from how long the errors persist.
@@ -133,37 +146,44 @@ def evaluate(
     check_resampling(resamples, block_days)
     if warning not in scores:
         raise ExframeError(f"warning is '{warning}', which has no cut-off. {suggest(warning, scores)}")
-    models, said = align(forecasts)
-    first = next(iter(models.values()))[0]
-    days, weight = days_of(times(first), site_indices(first)), weights(first)
-    stored = _checked(cutoffs or {}, models)
-    sampler = Sampler(models, Grouping(days.unit, days.size, weight), stored, scores, warning)
-    samples = [sample for _, sample in sampler]
-    if not samples:
-        raise ExframeError("No case has both an observation and a forecast from every model, so none can be scored.")
-    pooled = over_leads(samples)
-    wanted = math.ceil(block_days / days.span) if block_days else _block(pooled, days, labels(first, "lead", "lead"))
-    length = wanted if block_days else max(1, min(wanted, days.size // FEWEST_BLOCKS))
-    bootstrap = Bootstrap(days.size, length, resamples, seed)
-    rows, overall = Rows(first, bootstrap, samples), Rows(first, bootstrap, pooled)
-    said += notes.on_cases(models, weight is not None)
-    said += notes.on_method(days, bootstrap, resamples, wanted > 1.5 * length)
-    said += notes.on_cutoffs(stored, scores, warning)
-    said += notes.on_gaps(models, samples)
-    said += [f"The scores of {name} are means over {len(runs)} seeds." for name, runs in models.items() if runs[1:]]
-    differences = rows.differences()
-    return Evaluation(
-        scores=rows.scores(),
-        differences=differences,
-        overall=overall.scores(),
-        pit=_histograms(models, weight),
-        seeds=rows.seeds(),
-        by_station=_by_station(sampler, bootstrap, betas, cost_loss) if by_station else None,
-        verdict=verdict(first, days, overall, differences, samples),
-        notes=said,
-        forecasts=models,
-        power_mean=assess(models, bootstrap, in_sample=not any(run for runs in stored.values() for run in runs)),
-    )
+    with stored(pieces, gather) as store:
+        sampler, days = Sampler(store, scores, warning), store.days
+        if not (samples := list(sampler)):
+            raise ExframeError(
+                "No case has both an observation and a forecast from every model, so none can be scored."
+            )
+        pooled = over_leads(samples)
+        wanted = math.ceil(block_days / days.span) if block_days else _block(pooled, days, store.hours)
+        length = wanted if block_days else max(1, min(wanted, days.size // FEWEST_BLOCKS))
+        bootstrap = Bootstrap(days.size, length, resamples, seed)
+        rows, overall = Rows(store.layout, bootstrap, samples), Rows(store.layout, bootstrap, pooled)
+        said = [
+            *notes.on_cases(store),
+            *notes.on_method(days, bootstrap, resamples, wanted > 1.5 * length),
+            *notes.on_cutoffs(store.cutoffs, scores, warning),
+            *notes.on_gaps(store.layout, samples),
+            *(
+                f"The scores of {name} are means over {len(runs)} seeds."
+                for name, runs in store.runs.items()
+                if runs[1:]
+            ),
+        ]
+        differences, in_sample = rows.differences(), not any(run for runs in store.cutoffs[0].values() for run in runs)
+        return Evaluation(
+            scores=rows.scores(),
+            differences=differences,
+            overall=overall.scores(),
+            pit=_histograms(store),
+            seeds=rows.seeds(),
+            by_station=_by_station(sampler, bootstrap) if by_station else None,
+            verdict=verdict(store, overall, differences, samples),
+            notes=said,
+            models=list(store.runs),
+            layout=store.layout,
+            cutoffs=sampler.tuned,
+            highlights=highlights(store, samples),
+            power_mean=assess(store, bootstrap, in_sample),
+        )
 
 
 def check_resampling(resamples: int, block_days: int | None = None) -> None:
@@ -172,17 +192,6 @@ def check_resampling(resamples: int, block_days: int | None = None) -> None:
         raise ExframeError(f"resamples is {resamples}. A 95 % interval needs at least 40; 0 turns intervals off.")
     if block_days is not None and block_days < 1:
         raise ExframeError(f"block_days is {block_days}. Give 1 or more, or leave it out to have it chosen.")
-
-
-def _checked(cutoffs: Cutoffs, models: Forecasts) -> Cutoffs:
-    checked = {}
-    for name, runs in models.items():
-        given = cutoffs.get(name) or [{}] * len(runs)
-        checked[name] = [{key: np.asarray(value, dtype=float) for key, value in (run or {}).items()} for run in given]
-        shape = (runs[0].sizes["lead"], runs[0].sizes["event"])
-        if len(given) != len(runs) or any(value.shape != shape for run in checked[name] for value in run.values()):
-            raise ExframeError(f"The cut-offs of {name} do not fit its runs, leads and events. Tune them again.")
-    return checked
 
 
 def _block(pooled: Sequence[Sample], days: Days, leads: np.ndarray) -> int:
@@ -200,48 +209,36 @@ def _block(pooled: Sequence[Sample], days: Days, leads: np.ndarray) -> int:
     return max(block_length(series(), days.size), math.ceil(lead_days / days.span))
 
 
-def _histograms(models: Forecasts, weight: np.ndarray | None) -> pd.DataFrame:
-    first, rows = next(iter(models.values()))[0], []
-    for lead, hours in enumerate(labels(first, "lead", "lead")):
-        lows, shared = common(models, reader("pit_low", lead), np.isfinite(column(first, "observed", lead)))
-        for model, runs in lows.items():
-            cases = models[model][0]
-            members = cases.sizes.get("member") or cases.attrs.get("members", 0)
-            bins = members + 1 if 0 < members < 60 else 20
-            shares = [
-                pit_histogram(
-                    low[shared], column(run, "pit_high", lead)[shared], bins, None if weight is None else weight[shared]
-                )
-                for low, run in zip(runs, models[model], strict=True)
-            ]
-            rows += [(model, hours, k / bins, (k + 1) / bins, share) for k, share in enumerate(np.mean(shares, axis=0))]
+def _histograms(store: CaseStore) -> pd.DataFrame:
+    members = {name: run.sizes.get("member") or run.attrs.get("members", 0) for name, (run, *_) in store.runs.items()}
+    bins = {name: count + 1 if 0 < count < 60 else 20 for name, count in members.items()}
+
+    def masses(pairs: Pairs) -> Iterator[Sums]:
+        for chunk in pairs:
+            weight = chunk.get("weight", np.ones(len(chunk["day"])))
+            for model, runs in pairs.models["pit_low"].items():
+                for run in range(runs):
+                    ends = chunk["pit_low", model, run], chunk["pit_high", model, run]
+                    yield {model: weight.sum() * pit_histogram(*ends, bins[model], weight)}
+
+    rows = []
+    for lead, hours in enumerate(store.hours):
+        pairs = Pairs(store, lead, None, {name: Quantity(name) for name in ("pit_low", "pit_high")})
+        for model, mass in add_up(masses(pairs), store.gather).items():
+            rows += [(model, hours, k / len(mass), (k + 1) / len(mass), x) for k, x in enumerate(mass / mass.sum())]
     return pd.DataFrame(rows, columns=["model", "lead", "low", "high", "share"])
 
 
-def _by_station(
-    sampler: Sampler, bootstrap: Bootstrap, betas: Sequence[float], cost_loss: Sequence[float]
-) -> pd.DataFrame:
-    first = next(iter(sampler.forecasts.values()))[0]
-    site, names = site_indices(first), stations(first)
-    order = np.argsort(site, kind="stable")
-    subsets = np.split(order, np.flatnonzero(np.diff(site[order])) + 1)
-    # No station gets a cut-off of its own, so those not stored are tuned on all stations together.
-    cutoffs = {
-        model: [
-            stored
-            if set(stored) >= set(sampler.scores)
-            else tune_cutoffs(run, betas=betas, cost_loss=cost_loss) | dict(stored)
-            for run, stored in zip(sampler.forecasts[model], runs, strict=True)
-        ]
-        for model, runs in sampler.cutoffs.items()
-    }
-    rows = [Rows(first, bootstrap) for _ in subsets]
-    for index, sample in replace(sampler, cutoffs=cutoffs, subsets=subsets):
-        rows[index].add(sample)
-    frames = [
-        table.scores().assign(station=names[site[subset[0]]]) for table, subset in zip(rows, subsets, strict=True)
-    ]
-    return pd.concat([frame for frame in frames if len(frame)], ignore_index=True)[["station", *SCORE_COLUMNS]]
+def _by_station(sampler: Sampler, bootstrap: Bootstrap) -> pd.DataFrame:
+    layout, rows = sampler.store.layout, dict[int, Rows]()
+    for site, sample in sampler.by_site():
+        if site not in rows:
+            rows[site] = Rows(layout, bootstrap)
+        rows[site].add(sample)
+    frames = {site: rows[site].scores() for site in sorted(rows)}
+    table = pd.concat(frames.values(), ignore_index=True)
+    table.insert(0, "station", stations(layout)[list(frames)].repeat([len(frame) for frame in frames.values()]))
+    return table
 
 
 def check_levels(levels: Sequence[float], setting: str) -> None:

@@ -1,6 +1,7 @@
 """What a reader of the scores must know: the cases used and dropped, the method, and why a score is empty."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 import xarray as xr
@@ -8,9 +9,11 @@ import xarray as xr
 from exframe.errors import some
 from exframe.events import operator
 from exframe.verification.bootstrap import FEWEST_BLOCKS, FEWEST_DAYS, LEVEL, Bootstrap, Days
-from exframe.verification.cases import Forecasts, column, event_names, is_strict, labels, outcomes, site_indices, times
+from exframe.verification.case_store import CaseStore, Cutoffs
+from exframe.verification.cases import event_names, labels, rule
 from exframe.verification.rows import FEWEST_EVENT_DAYS, FEWEST_EVENTS, too_few
-from exframe.verification.samples import Cutoffs, Sample
+from exframe.verification.samples import Sample
+from exframe.verification.spool import Chunk, Sums, add_up
 
 
 def counted(number: int, noun: str) -> str:
@@ -24,41 +27,75 @@ def listed(items: Iterable[str], last: str = "and") -> str:
     return f"{', '.join(rest)} {last} {final}" if rest else final
 
 
-def on_cases(forecasts: Forecasts, weighted: bool) -> Iterator[str]:
+def on_cases(store: CaseStore) -> Iterator[str]:
     """The period, the event rule, and the cases that had to be dropped."""
-    first = next(iter(forecasts.values()))[0]
-    time, sites = times(first), np.count_nonzero(np.bincount(site_indices(first)))
-    period = (
-        "" if time is None else ", from {} to {} (UTC)".format(*(str(end)[:10] for end in (time.min(), time.max())))
-    )
+    first, cases, sites = store.layout, int(store.per_site.sum()), np.count_nonzero(store.per_site)
+    for model, lost in store.lost.items():
+        if lost:
+            yield f"{lost:,} cases of {model} are left out, because another model lacks them."
+    ends = np.array(store.extremes("time"), "M8[s]").astype("M8[D]") if store.days.dated else ()
+    period = ", from {} to {} (UTC)".format(*ends) if len(ends) else ""
     leads = f", each at {first.sizes['lead']} leads" if first.sizes["lead"] > 1 else ""
     places = f" at {sites:,} sites" if sites > 1 else ""
-    yield f"The data has {counted(first.sizes['case'], 'case')}{places}{period}{leads}."
-    yield f"The event is {first.attrs.get('variable') or 'the value'} {operator(is_strict(first))} threshold."
-    for event in np.flatnonzero(~np.isnan(labels(first, "tail", "event"))):
-        limit = column(first, "limit", 0, int(event))
-        low, high = np.fmin.reduce(limit), np.fmax.reduce(limit)
-        wet = " of the values above 0" if first.attrs.get("wet_only") else ""
-        value = f"from {low:.4g} to {high:.4g}, each site's own training quantile" if high > low else f"{low:.4g}"
+    yield f"The data has {counted(cases, 'case')}{places}{period}{leads}."
+    yield f"The event is {first.attrs.get('variable') or 'the value'} {operator(**rule(first))} threshold."
+    for event in np.flatnonzero(np.isnan(labels(first, "threshold", "event"))):
+        low, high = store.extremes("limit", int(event))
+        tail = not np.isnan(labels(first, "tail", "event")[event])
+        wet = " of the values above 0" if tail and first.attrs.get("wet_only") else ""
+        own = "each site's own" + " training quantile" * tail
+        value = f"from {low:.4g} to {high:.4g}, {own}" if high > low else f"{low:.4g}"
         yield f"The threshold for {event_names(first)[event]}{wet} is {value}."
-    if weighted:
+    if store.weight is not None:
         yield "Sites count by their area weights. The numbers of cases and events are plain counts."
-    observed = first["observed"].to_numpy()
-    if missing := np.count_nonzero(~np.isfinite(observed)):
-        yield f"{missing:,} of {observed.size:,} forecasts have no observation, and are not scored."
-    if missing := np.count_nonzero(np.isnan(first["limit"].to_numpy()).any(axis=-1)):
-        yield f"{counted(int(missing), 'case')} lack a threshold, and are not scored for that event."
-    known = np.isfinite(observed)[:, :, None] & ~np.isnan(first["limit"].to_numpy())[..., None, :]
-    for model, runs in forecasts.items():
-        gaps = np.logical_or.reduce([np.isnan(run["probability"].to_numpy()) for run in runs])
-        if not gaps.any():
-            continue
-        gaps &= known
-        absent = (gaps.sum(axis=0) == known.sum(axis=0)) & known.any(axis=0)
-        if absent.any():
-            yield f"{model} gives no probability for {_places(first, zip(*np.nonzero(absent), strict=True))}."
-        if lost := np.count_nonzero((gaps & ~absent).any(axis=-1)):
-            yield f"{model} lacks {lost:,} of the forecasts, so those cases are dropped for every model."
+    yield from _on_missing(store, cases)
+
+
+def _on_missing(store: CaseStore, cases: int) -> Iterator[str]:
+    leads, events = range(len(store.hours)), range(store.layout.sizes["event"])
+
+    def gaps(chunk: Chunk) -> Iterator[tuple[int, np.ndarray, dict[str, np.ndarray]]]:
+        """For each lead, where the outcomes (event, case) are known, and where among those each model has a gap."""
+        limited = ~np.isnan([chunk.read("limit", event) for event in events])
+        for lead in leads:
+            known, found = limited & np.isfinite(chunk.read("observed", lead)), {}
+            for model, runs in store.runs.items():
+                keys = [("probability", model, run) for run in range(len(runs))]
+                lacking = (np.isnan([chunk.read(key, lead, event) for event in events]) for key in keys)
+                found[model] = known & reduce(np.logical_or, lacking)
+            yield lead, known, found
+
+    def counts(chunk: Chunk) -> Sums:
+        found: Sums = {"observed": sum(np.sum(~np.isfinite(chunk.read("observed", lead))) for lead in leads)}
+        found["limit"] = np.isnan([chunk.read("limit", event) for event in events]).any(axis=0).sum()
+        for lead, known, lacking in gaps(chunk):
+            found[lead] = np.count_nonzero(known, axis=1)
+            found |= {(model, lead): np.count_nonzero(gap, axis=1) for model, gap in lacking.items()}
+        return found
+
+    total = store.total(counts)
+    if total["observed"]:
+        yield f"{total['observed']:,} of {cases * len(leads):,} forecasts have no observation, and are not scored."
+    if total["limit"]:
+        yield f"{counted(int(total['limit']), 'case')} lack a threshold, and are not scored for that event."
+    known = np.array([total[lead] for lead in leads])
+    lacking = {model: np.array([total[model, lead] for lead in leads]) for model in store.runs}
+    for model, reasons in store.left_out.items():
+        lacking[model][:, list(reasons)] = 0
+    partly = {model: (count > 0) & (count < known) for model, count in lacking.items()}
+
+    def dropped(chunk: Chunk) -> Sums:
+        by_lead = [{m: gap[partly[m][lead]].any(0).sum() for m, gap in found.items()} for lead, _, found in gaps(chunk)]
+        return add_up(by_lead)
+
+    lost = store.total(dropped) if any(flags.any() for flags in partly.values()) else {}
+    for model, count in lacking.items():
+        for event, reason in sorted(store.left_out[model].items()):
+            yield f"{model} is left out of {event_names(store.layout)[event]}: {reason}."
+        if (absent := (count > 0) & (count == known)).any():
+            yield f"{model} gives no probability for {_places(store.layout, zip(*np.nonzero(absent), strict=True))}."
+        if lost.get(model):
+            yield f"{model} lacks {lost[model]:,} of the forecasts, so those cases are dropped for every model."
 
 
 def on_method(days: Days, bootstrap: Bootstrap, resamples: int, shortened: bool) -> Iterator[str]:
@@ -82,13 +119,16 @@ def on_method(days: Days, bootstrap: Bootstrap, resamples: int, shortened: bool)
             yield "The period is short for how long its errors persist, so the intervals may be too narrow."
 
 
-def on_cutoffs(cutoffs: Cutoffs, scores: Sequence[str], warning: str) -> Iterator[str]:
+def on_cutoffs(parts: Sequence[Cutoffs], scores: Sequence[str], warning: str) -> Iterator[str]:
     """Where the yes/no cut-offs come from."""
     untuned = {
-        model: [name for name in scores if any(name not in run for run in runs)] for model, runs in cutoffs.items()
+        model: [name for name in scores if any(name not in run for part in parts for run in part[model])]
+        for model in parts[0]
     }
     if any(len(names) < len(scores) for names in untuned.values()):
         yield "Each yes/no score uses its own cut-off, tuned on validation data."
+    if parts[1:]:
+        yield "Each fold has cut-offs of its own. The table gives their median."
     for names in dict.fromkeys(tuple(names) for names in untuned.values() if names):
         models = [model for model in untuned if tuple(untuned[model]) == names]
         yield (
@@ -99,9 +139,8 @@ def on_cutoffs(cutoffs: Cutoffs, scores: Sequence[str], warning: str) -> Iterato
     yield f"Hit rate, false discovery rate and frequency bias describe the warning tuned for {warning}."
 
 
-def on_gaps(forecasts: Forecasts, samples: Sequence[Sample]) -> Iterator[str]:
+def on_gaps(first: xr.Dataset, samples: Sequence[Sample]) -> Iterator[str]:
     """Why scores are empty, infinite or not to be trusted."""
-    first = next(iter(forecasts.values()))[0]
     events = {(sample.lead or 0, sample.event or 0): sample for sample in samples if sample.kind == "probability"}
     reasons = {
         "No case can be scored for {}.": [
@@ -133,7 +172,7 @@ def on_gaps(forecasts: Forecasts, samples: Sequence[Sample]) -> Iterator[str]:
         for run in runs
     ):
         yield "SEDI is empty where the warnings have no hit, miss, false alarm or correct rejection."
-    for model, runs in forecasts.items():
+    for model in dict.fromkeys(model for sample in samples for model in sample.sums):
         infinite = [
             sample
             for sample in samples
@@ -143,18 +182,9 @@ def on_gaps(forecasts: Forecasts, samples: Sequence[Sample]) -> Iterator[str]:
         if infinite:
             kinds = listed(dict.fromkeys(sample.kind for sample in infinite))
             yield f"{model} has an infinite {kinds}: its tail is too heavy for that in some cases."
-        places = [
-            at
-            for at, sample in events.items()
-            if any(np.isinf(run["log_score"]).any() for run in sample.sums.get(model, []))
-        ]
-        if wrong := max(sum(_ruled_out(run, *at) for at in places) for run in runs):
+        counts = [sample.ruled_out[model] for sample in events.values() if model in sample.ruled_out]
+        if counts and (wrong := int(np.sum(counts, axis=0).max())):
             yield f"{model} gave no chance to the outcome {counted(wrong, 'time')}, which makes its log score infinite."
-
-
-def _ruled_out(cases: xr.Dataset, lead: int, event: int) -> int:
-    happened, known = outcomes(cases, lead, event)
-    return int(np.count_nonzero(known & (column(cases, "probability", lead, event) == ~happened)))
 
 
 def _places(cases: xr.Dataset, places: Iterable[tuple[int, int]]) -> str:

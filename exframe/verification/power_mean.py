@@ -2,7 +2,8 @@
 
 Member x scores `s = Phi(z_q + (x - threshold) / scale)`, where `z_q` is the standard normal quantile of the event's
 level q. For standardised anomalies the threshold is `z_q` and the scale 1, which leaves the paper's `Phi(x)`.
-The power mean `mean(s ** p) ** (1 / p)` ranks cases. It is not a probability.
+The power mean `mean(s ** p) ** (1 / p)` ranks cases. It is not a probability. For events below a threshold,
+members and thresholds change sign first.
 """
 
 import dataclasses
@@ -10,13 +11,15 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import special
 
 from exframe.errors import ExframeError
-from exframe.verification.cases import column, labels, outcomes, weights
+from exframe.verification.cases import labels, outcomes, side, site_indices, site_weights, times
 from exframe.verification.distribution import member_mean
 from exframe.verification.ranks import auc, tally
+from exframe.verification.spool import Gather, alone
 
 EXPONENTS = 2 ** np.linspace(0, 10, 41)
 _TUNING_VALUES = 5_000_000
@@ -44,7 +47,7 @@ class PowerMean:
 
     `exponent` (K,) is NaN where the tuning cases had no event, or only events. `level` (K,) is each event's q.
     The rest records the tuning, at the lead `lead` on `cases` cases: `curves` (K, G) is the AUC at each exponent of
-    `grid` (G,), and `mean_auc` (K,) that of the ensemble mean.
+    `grid` (G,), and `mean_auc` (K,) that of the ensemble mean. `side` is -1 for events below their threshold.
     """
 
     exponent: np.ndarray
@@ -55,6 +58,7 @@ class PowerMean:
     grid: np.ndarray
     curves: np.ndarray
     mean_auc: np.ndarray
+    side: int = 1
 
     def score(self, members: np.ndarray, limit: np.ndarray) -> np.ndarray:
         """The power mean (..., K) of `members` (..., M). The thresholds `limit` broadcast to (..., K)."""
@@ -67,10 +71,10 @@ class PowerMean:
             rows = slice(start, start + step)
             shared, scores = np.empty(0), None
             for event in np.flatnonzero(np.isfinite(self.exponent)):
-                origin = _origin(limits[rows, event], self.level[event], self.scale)
+                origin = _origin(self.side * limits[rows, event], self.level[event], self.scale)
                 # The events of standardised anomalies all have the same member scores.
                 if scores is None or not np.array_equal(origin, shared):
-                    shared, scores = origin, _LogScores((flat[rows] - origin[:, None]) / self.scale)
+                    shared, scores = origin, _LogScores((self.side * flat[rows] - origin[:, None]) / self.scale)
                 result[rows, event] = np.exp(scores.power_mean(self.exponent[event]))
         return result.reshape(shape)
 
@@ -105,27 +109,64 @@ class PowerMean:
         return cls(**fields)
 
 
-def tuning_sample(cases: int, members: int) -> np.ndarray:
-    """The positions, ascending, of the cases to tune on: all, or a seeded draw that holds 5 million member values."""
-    most = max(1, _TUNING_VALUES // members)
-    if cases <= most:
-        return np.arange(cases)
-    return np.sort(np.random.default_rng(0).choice(cases, most, replace=False))
+def tuning_lead(leads: int) -> int:
+    """As in the paper, one lead serves for all: the middle one, which is day 7 of 12."""
+    return leads // 2
+
+
+class TuningSample:
+    """The cases to tune on: all that are added, or a random choice of them that holds 5 million member values.
+
+    The lot of a case comes from its time and site, so the choice does not depend on the pieces or the processes.
+    """
+
+    def __init__(self) -> None:
+        self._kept: list[xr.Dataset] = []
+        self._seen, self._most, self._bar = 0, 0, np.iinfo(np.uint64).max
+
+    def add(self, cases: xr.Dataset) -> None:
+        """Offer cases with their `members`, at the tuning lead alone."""
+        time, site = times(cases), site_indices(cases)
+        when = self._seen + np.arange(len(site)) if time is None else time.astype("datetime64[s]").astype(np.int64)
+        lot, self._seen = pd.util.hash_array(when * 1_000_003 + site), self._seen + len(site)
+        rows = np.flatnonzero(lot <= self._bar)
+        if self._kept and not len(rows):
+            return
+        kept = cases[["observed", "limit", "members"]].isel(case=rows).drop_vars(["time", "member"], errors="ignore")
+        area = cases["weight"].values[site[rows]] if "weight" in cases.variables else np.ones(len(rows))
+        self._kept.append(kept.assign(lot=("case", lot[rows]), area=("case", area)))
+        self._most = self._most or max(1, _TUNING_VALUES // cases.sizes["member"])
+        if sum(kept.sizes["case"] for kept in self._kept) > 1.5 * self._most:
+            self._kept = [self._drawn(self._kept)]
+            self._bar = self._kept[0]["lot"].values[-1]
+
+    def tuned(self, gather: Gather = alone) -> PowerMean | None:
+        """`tune_exponents` on the choice from all processes; None if nothing was added."""
+        shares = gather(self._kept and [self._drawn(self._kept)])
+        if not any(shares):
+            return None
+        cases = self._drawn([kept for share in shares for kept in share])
+        sites = {"site_index": ("case", np.arange(cases.sizes["case"])), "weight": ("site", cases["area"].values)}
+        return tune_exponents(cases.assign_coords(sites))
+
+    def _drawn(self, pieces: list[xr.Dataset]) -> xr.Dataset:
+        width = max(piece.sizes["member"] for piece in pieces)
+        pieces = [piece.pad(member=(0, width - piece.sizes["member"])) for piece in pieces]
+        cases = xr.concat(pieces, "case", data_vars="minimal", coords="minimal", compat="override", join="override")
+        return cases.isel(case=np.argsort(cases["lot"].values, kind="stable")[: self._most])
 
 
 def tune_exponents(cases: xr.Dataset) -> PowerMean:
     """For each event, the exponent from 1 to 1024 with the best AUC on `cases`, which hold `members`.
 
-    As in the paper, one lead serves for all: the middle one, which is day 7 of 12. The target counts as a
-    standardised anomaly if its name ends in `anomaly` and its units are `1`. Otherwise the scale is the standard
-    deviation of the observations, and an event without a tail takes its level from its frequency.
+    The target counts as a standardised anomaly if its name ends in `anomaly` and its units are `1`. Otherwise the scale
+    is the standard deviation of the observations, and an event without a tail takes its level from its frequency.
     """
     if "members" not in cases:
         raise ExframeError("The power mean needs an ensemble's members, and this forecast has none.")
-    cases = cases.isel(lead=[cases.sizes["lead"] // 2]).transpose("case", ...)
-    cases = cases.isel(case=tuning_sample(cases.sizes["case"], cases.sizes["member"]))
-    members, observed, limit = column(cases, "members", 0), column(cases, "observed", 0), cases["limit"].values
-    areas = weights(cases)
+    cases, sign = cases.isel(lead=[tuning_lead(cases.sizes["lead"])]).transpose("case", "lead", ...), side(cases)
+    members, observed, limit = cases["members"].values[:, 0], cases["observed"].values[:, 0], cases["limit"].values
+    areas = None if (weight := site_weights(cases)) is None else weight[site_indices(cases)]
     usable = np.isfinite(observed) & np.isfinite(members).any(axis=1)
     standardised = str(cases.attrs.get("variable")).endswith("anomaly") and cases.attrs.get("units") == "1"
     scale = 1.0 if standardised or not usable.any() else float(observed[usable].std()) or 1.0
@@ -134,21 +175,21 @@ def tune_exponents(cases: xr.Dataset) -> PowerMean:
     exponent, mean_auc = np.full((2, len(level)), np.nan)
     curves = np.full((len(level), len(EXPONENTS)), np.nan)
     for index in range(len(level)):
-        happened, known = outcomes(cases, 0, index)
+        happened, known = outcomes(cases, observed, limit[:, index])
         rows = usable & known
         event, weight = happened[rows], None if areas is None else areas[rows]
         if event.all() or not event.any():
             continue
         if np.isnan(level[index]):
             frequency = np.average(event, weights=weight)
-            level[index] = special.ndtr(float(limit[rows, index][0])) if standardised else 1 - frequency
-        values = (members[rows] - _origin(limit[rows, index], level[index], scale)[:, None]) / scale
+            level[index] = special.ndtr(sign * float(limit[rows, index][0])) if standardised else 1 - frequency
+        values = (sign * members[rows] - _origin(sign * limit[rows, index], level[index], scale)[:, None]) / scale
         scores = _LogScores(values)
         curves[index] = [auc(tally(scores.power_mean(power), event, weight)) for power in EXPONENTS]
         exponent[index] = EXPONENTS[np.argmax(curves[index])]
         mean_auc[index] = auc(tally(member_mean(values), event, weight))
     lead = float(labels(cases, "lead", "lead")[0])
-    return PowerMean(exponent, level, scale, lead, int(usable.sum()), EXPONENTS, curves, mean_auc)
+    return PowerMean(exponent, level, scale, lead, int(usable.sum()), EXPONENTS, curves, mean_auc, sign)
 
 
 class _LogScores:

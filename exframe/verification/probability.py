@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from exframe.verification.contingency import DESCRIPTIVE, WARNING_SCORE, ratio, yes_no_score
-from exframe.verification.ranks import Counts, place, placements, present, recalibrated
+from exframe.verification.ranks import Counts, present, recalibrated
+from exframe.verification.spool import Columns, Sums
 
-Sums = dict[str, np.ndarray]
 # Temporaries of this many pairs stay in the cache.
 _BLOCK = 32_768
 
@@ -20,6 +20,11 @@ class Grouping(NamedTuple):
     group: np.ndarray
     size: int
     weight: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, pairs: Columns, days: int) -> "Grouping":
+        """By the column `day`, with the column `weight` if there is one."""
+        return cls(pairs["day"].astype(np.intp), days, pairs["weight"] if "weight" in pairs else None)  # noqa: SIM401
 
     def only(self, chosen: np.ndarray | slice) -> "Grouping":
         """The grouping of some of the cases."""
@@ -106,14 +111,6 @@ def decomposition(counts: Counts, score: float, uncertainty: float) -> dict[str,
     _, events, others = recalibrated(counts)
     calibrated = float(np.sum(events / (events + others) * others) / np.sum(events + others))
     return {"reliability": max(score - calibrated, 0.0), "resolution": max(uncertainty - calibrated, 0.0)}
-
-
-def rank_sums(forecast: np.ndarray, event: np.ndarray, groups: Grouping) -> tuple[Sums, Counts]:
-    """The sums behind `resampled_auc`, and the counts."""
-    counts, bins = place(forecast, event, groups.weight)
-    below, above = placements(counts)
-    sums = {"below": groups.only(event).sum(below[bins[event]]), "above": groups.sum(np.where(event, 0, above[bins]))}
-    return sums, counts
 
 
 def resampled_auc(sums: Mapping[str, np.ndarray]) -> np.ndarray:

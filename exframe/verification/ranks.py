@@ -58,30 +58,29 @@ def tally(forecast: ArrayLike, event: ArrayLike, weight: ArrayLike | None = None
     """Count pairs in the fewest bins that keep every event's rank exact. Pairs with a NaN are left out."""
     values, happened, weights = present(forecast, event, weight)
     if weights is not None:
-        return place(values, happened, weights)[0].filled()
+        top = np.max(values, where=~happened, initial=-np.inf, keepdims=True)
+        starts = bin_starts(np.sort(values[happened]), top)
+        both = np.bincount(2 * bins_of(values, starts) + happened, weights, minlength=2 * len(starts))
+        return Counts(starts.astype(np.float64), both[1::2], both[::2]).filled()
     events, others = values[happened], values[~happened]
     events.sort()
     others.sort()
-    starts = _bin_starts(events, others[-1:])
+    starts = bin_starts(events, others[-1:])
     counts = (np.diff(np.searchsorted(group, starts), append=len(group)) for group in (events, others))
     return Counts(starts.astype(np.float64), *counts).filled()
 
 
-def place(forecast: np.ndarray, event: np.ndarray, weight: np.ndarray | None) -> tuple[Counts, np.ndarray]:
-    """The counts of pairs without gaps, empty bins included, and the bin of each pair."""
-    top = np.max(forecast, where=~event, initial=-np.inf, keepdims=True)
-    starts = _bin_starts(np.sort(forecast[event]), top)
-    if len(starts) > _CACHED_KNOTS:
-        order, bins = np.argsort(forecast), np.empty(len(forecast), dtype=np.intp)
-        sizes = np.diff(np.searchsorted(forecast[order], starts), append=len(forecast))
-        bins[order] = np.repeat(np.arange(len(starts)), sizes)
-    else:
-        bins = np.searchsorted(starts[1:], forecast, side="right")
-    both = np.bincount(2 * bins + event, weight, minlength=2 * len(starts))
-    return Counts(starts.astype(np.float64), both[1::2], both[::2]), bins
+def bins_of(forecast: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The bin of each forecast."""
+    if len(starts) <= _CACHED_KNOTS:
+        return np.searchsorted(starts[1:], forecast, side="right")
+    order, bins = np.argsort(forecast), np.empty(len(forecast), dtype=np.intp)
+    sizes = np.diff(np.searchsorted(forecast[order], starts), append=len(forecast))
+    bins[order] = np.repeat(np.arange(len(starts)), sizes)
+    return bins
 
 
-def _bin_starts(events: np.ndarray, top: np.ndarray) -> np.ndarray:
+def bin_starts(events: np.ndarray, top: np.ndarray) -> np.ndarray:
     """A bin for each distinct value of the sorted events, and one for each gap around them.
 
     The highest non-event starts a bin too: SEDI needs a false alarm, so its best cut-off may lie there.

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from exframe.verification.bootstrap import Bootstrap
-from exframe.verification.cases import labels
+from exframe.verification.cases import event_keys, labels
 from exframe.verification.samples import Sample
 
 SCORE_COLUMNS = ["model", "threshold", "tail", "lead", "metric", "value", "low", "high", "cases", "events"]
@@ -57,7 +57,7 @@ class Rows:
 
     def __init__(self, cases: xr.Dataset, bootstrap: Bootstrap, samples: Iterable[Sample] = ()) -> None:
         self._bootstrap = bootstrap
-        self._events = list(zip(labels(cases, "threshold", "event"), labels(cases, "tail", "event"), strict=True))
+        self._events = event_keys(cases)
         self._leads = labels(cases, "lead", "lead")
         self._scores: list[tuple[Any, ...]] = []
         self._differences: list[tuple[Any, ...]] = []
@@ -111,26 +111,29 @@ class Rows:
         first, second = (np.mean([run[loss] for run in sample.sums[model]], axis=0) for model in (a, b))
         return self._bootstrap.diebold_mariano(sign * (first - second), sample.shared["weight"])
 
-    def _place(self, sample: Sample) -> tuple[float, float, float]:
-        threshold, tail = (np.nan, np.nan) if sample.event is None else self._events[sample.event]
-        return threshold, tail, np.nan if sample.lead is None else self._leads[sample.lead]
+    def _place(self, sample: Sample) -> tuple[float, float, str | None, float]:
+        key = {} if sample.event is None else self._events[sample.event]
+        lead = np.nan if sample.lead is None else self._leads[sample.lead]
+        return key.get("threshold", np.nan), key.get("tail", np.nan), key.get("event"), lead
 
     def scores(self) -> pd.DataFrame:
         """The rows of `scores.csv`."""
-        return _frame(self._scores, SCORE_COLUMNS)
+        return self._frame(self._scores, SCORE_COLUMNS)
 
     def differences(self) -> pd.DataFrame:
         """The rows of `differences.csv`. A difference is `model_a` less `model_b`."""
-        return _frame(self._differences, DIFFERENCE_COLUMNS)
+        return self._frame(self._differences, DIFFERENCE_COLUMNS)
 
     def seeds(self) -> pd.DataFrame:
         """Each run's own scores, for the models that have several."""
-        return _frame(self._seeds, SEED_COLUMNS)
+        return self._frame(self._seeds, SEED_COLUMNS)
 
-
-def _frame(rows: list[tuple[Any, ...]], columns: list[str]) -> pd.DataFrame:
-    frame = pd.DataFrame(rows, columns=columns)
-    return frame.astype({name: float for name in ("threshold", "tail", "lead", "events") if name in columns})
+    def _frame(self, rows: list[tuple[Any, ...]], columns: list[str]) -> pd.DataFrame:
+        """Rows have the event's name after its tail. It becomes a last column, if any event has one."""
+        at = columns.index("lead")
+        frame = pd.DataFrame(rows, columns=[*columns[:at], "event", *columns[at:]])
+        frame = frame[[*columns, "event"] if "event" in self._events[0] else columns]
+        return frame.astype({name: float for name in ("threshold", "tail", "lead", "events") if name in columns})
 
 
 def select(frame: pd.DataFrame, **wanted: Any) -> pd.DataFrame:
@@ -139,9 +142,3 @@ def select(frame: pd.DataFrame, **wanted: Any) -> pd.DataFrame:
     for name, value in wanted.items():
         keep &= (frame[name].isna() if pd.isna(value) else frame[name] == value).to_numpy()
     return frame[keep]
-
-
-def event_keys(cases: xr.Dataset) -> list[dict[str, float]]:
-    """For each event, the keywords with which `select` finds its rows."""
-    pairs = zip(labels(cases, "threshold", "event"), labels(cases, "tail", "event"), strict=True)
-    return [{"threshold": threshold, "tail": tail} for threshold, tail in pairs]

@@ -1,31 +1,29 @@
-"""From cases to daily sums: for each score, the cases that all models have, and what each model sums to on them."""
+"""From cases to daily sums: for each score, what each model sums to on the cases that all have."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from exframe.verification import probability as prob
-from exframe.verification.cases import Forecasts, column, labels, outcomes
+from exframe.verification.case_store import CaseStore, Pairs, Quantity
+from exframe.verification.cases import labels
 from exframe.verification.contingency import ratio
 from exframe.verification.cutoffs import best_cutoffs
 from exframe.verification.distribution import SPACES, quantile_loss
-from exframe.verification.probability import Grouping, Sums
-
-Cutoffs = Mapping[str, Sequence[Mapping[str, Any]]]
-Columns = dict[str, list[np.ndarray]]
-Chosen = np.ndarray | slice
+from exframe.verification.probability import Grouping
+from exframe.verification.ranking import Ranking, rank
+from exframe.verification.spool import CHUNK, Columns, Gather, Spool, Sums, add_up, alone
 
 
 @dataclass
 class Sample:
     """Some scores' common cases at a lead (None: all together) and an event (None: the whole distribution).
 
-    `sums` and `plain` hold one entry for each run of each model. `score` turns totals of the sums into scores;
-    `plain` has the figures that get no interval.
+    `sums`, `plain` and `rankings` hold one entry for each run of each model. `score` turns totals of the sums into
+    scores; `plain` has the figures that get no interval. `ruled_out` counts the outcomes that were given no chance.
     """
 
     kind: str
@@ -37,6 +35,8 @@ class Sample:
     events: int | None = None
     sums: dict[str, list[Sums]] = field(default_factory=dict)
     plain: dict[str, list[dict[str, float]]] = field(default_factory=dict)
+    rankings: dict[str, list[Ranking]] = field(default_factory=dict)
+    ruled_out: dict[str, list[int]] = field(default_factory=dict)
 
     @property
     def event_days(self) -> int:
@@ -44,108 +44,112 @@ class Sample:
         return int(np.count_nonzero(self.shared["events"]))
 
 
-def common(
-    forecasts: Forecasts, read: Callable[[xr.Dataset], np.ndarray | None], known: np.ndarray
-) -> tuple[Columns, np.ndarray]:
-    """What `read` gives for each run, and the known cases that all have. A model that has none is left out."""
-    columns, shared = {}, known.copy()
-    for name, runs in forecasts.items():
-        values = [np.ascontiguousarray(found) for run in runs if (found := read(run)) is not None]
-        given = [known & ~np.isnan(array) for array in values]
-        if len(values) == len(runs) and all(mask.any() for mask in given):
-            columns[name] = values
-            shared &= np.logical_and.reduce(given)
-    return columns, shared
+def outline(kind: str, pairs: Pairs, chunks: Iterable[Columns], gather: Gather, losses: bool = True) -> Sample | None:
+    """The sample of the pairs in `chunks`, or None if there is none. With `losses`, each run's are summed."""
+    keys = pairs.columns(kind) if losses else {}
 
+    def sums(chunk: Columns) -> Sums:
+        days = Grouping.of(chunk, pairs.store.days.size)
+        found: Sums = {"cases": np.array(len(days.group)), "weight": days.sum()}
+        if "event" in chunk:
+            found |= prob.outcome_sums(event := chunk["event"], days) | {"happened": np.sum(event)}
+        return found | {key: days.sum(chunk[key]) for runs in keys.values() for key in runs}
 
-def reader(name: str, lead: int, event: int | None = None) -> Callable[[xr.Dataset], np.ndarray | None]:
-    """A `read` for `common` that takes one variable."""
-    return lambda run: column(run, name, lead, event) if name in run.variables else None
+    if not (shared := add_up(map(sums, chunks), gather)):
+        return None
+    own = {model: [{kind: shared.pop(key)} for key in runs] for model, runs in keys.items()}
+    cases, events = int(shared.pop("cases")), None if pairs.event is None else int(shared.pop("happened"))
+    return Sample(kind, pairs.lead, pairs.event, cases, shared, partial(_mean, kind), events, own)
 
 
 @dataclass
 class Sampler:
-    """Makes the samples of aligned forecasts. With `subsets` of the cases, it makes each sample once for each."""
+    """Makes the samples of a store. `tuned` gets each run's best cut-offs on the scored cases as they are found."""
 
-    forecasts: Forecasts
-    days: Grouping
-    cutoffs: Cutoffs
+    store: CaseStore
     scores: list[str]
     warning: str
-    subsets: Sequence[Chosen] = (slice(None),)
 
-    def __iter__(self) -> Iterator[tuple[int, Sample]]:
-        """Each subset's index with each of its samples."""
-        first = next(iter(self.forecasts.values()))[0]
-        counted = np.ones(first.sizes["case"], bool) if self.days.weight is None else self.days.weight > 0
-        for event in range(first.sizes["event"]):
-            for lead in range(first.sizes["lead"]):
-                happened, known = outcomes(first, lead, event)
-                known &= counted
-                columns, shared = common(self.forecasts, reader("probability", lead, event), known)
-                for subset, chosen in self._each(columns, shared):
-                    sample = self._blank("probability", lead, event, chosen, happened)
-                    yield subset, self._probability(sample, columns, chosen, happened)
-                yield from self._means("twcrps", reader("twcrps", lead, event), known, lead, event, happened)
-        for lead in range(first.sizes["lead"]):
-            observed = column(first, "observed", lead).astype(np.float64)
-            for name, read in _losses(self.forecasts, lead, observed).items():
-                yield from self._means(name, read, counted & np.isfinite(observed), lead)
+    def __post_init__(self) -> None:
+        shape = (len(self.store.hours), self.store.layout.sizes["event"])
+        self.tuned = {
+            model: [{name: np.full(shape, np.nan) for name in self.scores} for _ in runs]
+            for model, runs in self.store.runs.items()
+        }
 
-    def _each(self, columns: Columns, shared: np.ndarray) -> Iterator[tuple[int, Chosen]]:
-        for index, subset in enumerate(self.subsets if columns else ()):
-            keep = shared[subset]
-            if keep.all():
-                yield index, subset
-            elif keep.any():
-                yield index, np.flatnonzero(keep) if isinstance(subset, slice) else subset[keep]
+    def __iter__(self) -> Iterator[Sample]:
+        for kind, pairs in self._pairs():
+            with pairs.spooled() if kind == "probability" else nullcontext(pairs) as chunks:
+                if sample := self._sample(kind, pairs, chunks, self.store.gather, tune=True):
+                    yield sample
 
-    def _blank(self, kind: str, lead: int, event: int | None, chosen: Chosen, happened: np.ndarray | None) -> Sample:
-        days = self.days.only(chosen)
-        sample = Sample(kind, lead, event, len(days.group), {"weight": days.sum()}, partial(_mean, kind))
-        if happened is not None:
-            sample.events = int(np.count_nonzero(happened[chosen]))
-            sample.shared |= prob.outcome_sums(happened[chosen], days)
-        return sample
+    def by_site(self) -> Iterator[tuple[int, Sample]]:
+        """Each site with each of its samples. A cut-off that is not stored is the one `tuned` on all sites together."""
+        group = np.cumsum(self.store.per_site) // CHUNK
+        for kind, pairs in self._pairs():
+            with Spool(group[-1] + 1) as spool:
+                for chunk in pairs:
+                    spool.append(chunk, group[chunk["site"]])
+                for index in np.unique(group):
+                    gathered = self.store.gather([dict(chunk) for chunk in spool.chunks(index)])
+                    for site, chunk in _sites([chunk for chunks in gathered for chunk in chunks]):
+                        if sample := self._sample(kind, pairs, [chunk], alone, tune=False):
+                            yield site, sample
 
-    def _means(
-        self,
-        name: str,
-        read: Callable[[xr.Dataset], np.ndarray | None],
-        known: np.ndarray,
-        lead: int,
-        event: int | None = None,
-        happened: np.ndarray | None = None,
-    ) -> Iterator[tuple[int, Sample]]:
-        columns, shared = common(self.forecasts, read, known)
-        for subset, chosen in self._each(columns, shared):
-            sample, days = self._blank(name, lead, event, chosen, happened), self.days.only(chosen)
-            sample.sums = {model: [{name: days.sum(run[chosen])} for run in runs] for model, runs in columns.items()}
-            yield subset, sample
+    def _pairs(self) -> Iterator[tuple[str, Pairs]]:
+        leads, losses = range(len(self.store.hours)), _losses(self.store)
+        for event in range(self.store.layout.sizes["event"]):
+            for lead in leads:
+                for kind in ("probability", "twcrps"):
+                    yield kind, Pairs(self.store, lead, event, {kind: Quantity(kind)})
+        for lead in leads:
+            for kind, quantity in losses.items():
+                yield kind, Pairs(self.store, lead, None, {kind: quantity})
 
-    def _probability(self, sample: Sample, columns: Columns, chosen: Chosen, happened: np.ndarray) -> Sample:
-        days, event = self.days.only(chosen), happened[chosen]
-        sample.score = self._event_scores
-        for model, runs in columns.items():
-            sample.sums[model], sample.plain[model] = [], []
-            for run, stored in zip(runs, self.cutoffs[model], strict=True):
-                probability = run[chosen]
-                sums, counts = prob.rank_sums(probability, event, days)
-                cutoffs = {
-                    name: float(stored[name][sample.lead, sample.event]) for name in self.scores if name in stored
-                }
-                if untuned := [name for name in self.scores if name not in stored]:
-                    cutoffs |= {name: best.cutoff for name, best in best_cutoffs(counts, untuned).items()}
-                sums |= prob.mean_sums(probability, event, days) | prob.warning_sums(probability, event, days, cutoffs)
+    def _sample(self, kind: str, pairs: Pairs, chunks: Iterable[Columns], gather: Gather, tune: bool) -> Sample | None:
+        sample = outline(kind, pairs, chunks, gather, losses=kind != "probability")
+        if not sample or kind != "probability":
+            return sample
+        sample.score, at, chunks = self._event_scores, (sample.lead, sample.event), list(chunks)
+        for model, keys in pairs.columns(kind).items():
+            for run, key in enumerate(keys):
+                sums, ranking = rank(chunks, key, self.store.days.size, gather)
+                tuned = self.tuned[model][run]
+                for name, best in best_cutoffs(ranking.counts, self.scores).items() if tune else ():
+                    tuned[name][at] = best.cutoff
+                cutoffs = [
+                    {name: float(part[model][run].get(name, tuned[name])[at]) for name in self.scores}
+                    for part in self.store.cutoffs
+                ]
+                sums |= add_up((one for chunk in chunks for one in self._event_sums(chunk, key, cutoffs)), gather)
+                sample.ruled_out.setdefault(model, []).append(int(sums.pop("ruled_out")))
                 means = prob.mean_scores({key: values.sum() for key, values in (sums | sample.shared).items()})
-                plain = prob.decomposition(counts, float(means["brier"]), float(means["uncertainty"]))
-                sample.sums[model].append(sums)
-                sample.plain[model].append(plain | {f"{name}_cutoff": cutoffs[name] for name in self.scores})
+                plain = prob.decomposition(ranking.counts, float(means["brier"]), float(means["uncertainty"]))
+                typical = np.median([list(part.values()) for part in cutoffs], axis=0)
+                plain |= {f"{name}_cutoff": float(value) for name, value in zip(self.scores, typical, strict=True)}
+                sample.sums.setdefault(model, []).append(sums)
+                sample.plain.setdefault(model, []).append(plain)
+                sample.rankings.setdefault(model, []).append(ranking)
         return sample
+
+    def _event_sums(self, chunk: Columns, key: Hashable, cutoffs: Sequence[Mapping[str, float]]) -> Iterator[Sums]:
+        probability, event, days = chunk[key], chunk["event"], Grouping.of(chunk, self.store.days.size)
+        yield prob.mean_sums(probability, event, days) | {"ruled_out": np.sum(probability == ~event)}
+        for part in np.unique(parts := chunk["part"]) if cutoffs[1:] else [0]:
+            own = parts == part if cutoffs[1:] else slice(None)
+            yield prob.warning_sums(probability[own], event[own], days.only(own), cutoffs[part])
 
     def _event_scores(self, sums: Sums) -> Sums:
         warnings = prob.warning_scores(sums, self.scores, self.warning)
         return prob.mean_scores(sums) | {"auc": prob.resampled_auc(sums)} | warnings
+
+
+def _sites(chunks: Sequence[Columns]) -> Iterator[tuple[int, Columns]]:
+    if chunks:
+        columns = {key: np.concatenate([chunk[key] for chunk in chunks]) for key in chunks[0]}
+        order = np.argsort(columns["site"], kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(columns["site"][order])) + 1):
+            yield int(columns["site"][rows[0]]), {key: values[rows] for key, values in columns.items()}
 
 
 def over_leads(samples: Sequence[Sample]) -> list[Sample]:
@@ -159,10 +163,10 @@ def over_leads(samples: Sequence[Sample]) -> list[Sample]:
             lead=None,
             cases=sum(sample.cases for sample in group),
             events=None if first.events is None else sum(sample.events or 0 for sample in group),
-            shared=_added([sample.shared for sample in group]),
+            shared=add_up(sample.shared for sample in group),
             score=prob.mean_scores if first.kind == "probability" else first.score,
             sums={
-                model: [_added(runs) for runs in zip(*(sample.sums[model] for sample in group), strict=True)]
+                model: [add_up(runs) for runs in zip(*(sample.sums[model] for sample in group), strict=True)]
                 for model in first.sums
                 if all(model in sample.sums for sample in group)
             },
@@ -173,31 +177,25 @@ def over_leads(samples: Sequence[Sample]) -> list[Sample]:
     ]
 
 
-def _added(parts: Sequence[Sums]) -> Sums:
-    return {key: np.sum([part[key] for part in parts], axis=0) for key in parts[0]}
-
-
 def _mean(name: str, sums: Sums) -> Sums:
     mean = ratio(sums[name], sums["weight"])
     return {name: np.sqrt(mean) if name == "rmse" else mean}
 
 
-def _losses(
-    forecasts: Forecasts, lead: int, observed: np.ndarray
-) -> dict[str, Callable[[xr.Dataset], np.ndarray | None]]:
-    """For each score of the whole distribution, how to read a run's loss for each case."""
-    runs = [run for group in forecasts.values() for run in group]
-    spaces = [space for space in SPACES if not space or any(f"crps{space}" in run.variables for run in runs)]
+SQUARED_ERROR = Quantity("mean", transform=lambda mean, observed: (mean - observed) ** 2)
+
+
+def _losses(store: CaseStore) -> dict[str, Quantity]:
+    """Each score of the whole distribution, as a loss for each case."""
+    spaces = [space for space in SPACES if not space or any(store.has(f"crps{space}", model) for model in store.runs)]
+    runs = (run for runs in store.runs.values() for run in runs)
     levels = next((labels(run, "level", "level") for run in runs if "quantile" in run.variables), np.zeros(0))
 
-    def of(name: str, loss: Callable[[np.ndarray], np.ndarray]) -> Callable[[xr.Dataset], np.ndarray | None]:
-        return lambda run: loss(column(run, name, lead).astype(np.float64)) if name in run.variables else None
+    def pinball(level: float, space: str, quantile: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        return quantile_loss(SPACES[space](quantile), SPACES[space](observed), level)
 
-    def pinball(index: int, space: str, quantiles: np.ndarray) -> np.ndarray:
-        return quantile_loss(SPACES[space](quantiles[:, index]), SPACES[space](observed), levels[index])
-
-    losses = {f"crps{space}": reader(f"crps{space}", lead) for space in spaces}
+    losses = {f"crps{space}": Quantity(f"crps{space}") for space in spaces}
     for space in spaces:
         for index, level in enumerate(levels):
-            losses[f"quantile_score_{level:g}{space}"] = of("quantile", partial(pinball, index, space))
-    return losses | {"rmse": of("mean", lambda mean: (mean - observed) ** 2)}
+            losses[f"quantile_score_{level:g}{space}"] = Quantity("quantile", index, partial(pinball, level, space))
+    return losses | {"rmse": SQUARED_ERROR}

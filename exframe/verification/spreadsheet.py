@@ -16,11 +16,11 @@ def as_text(name: str) -> str:
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write UTF-8 through a temporary file. Counts are whole numbers, and NaN is an empty field."""
+    """Write UTF-8 with LF line ends, through a temporary file. Counts are whole numbers, and NaN is an empty field."""
     frame = frame.astype({name: "Int64" for name in ("cases", "events") if name in frame})
     for name in frame.columns:
         if pd.api.types.is_string_dtype(frame[name].dtype):
             changed = {text: as_text(text) for text in frame[name].unique() if isinstance(text, str)}
             frame[name] = frame[name].replace({text: safe for text, safe in changed.items() if safe != text})
     with replacing(path) as temporary:
-        frame.to_csv(temporary, index=False, encoding="utf-8")
+        frame.to_csv(temporary, index=False, encoding="utf-8", lineterminator="\n")

@@ -9,8 +9,8 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from exframe.verification.cases import event_names
-from exframe.verification.rows import event_keys, select
+from exframe.verification.cases import event_keys, event_names
+from exframe.verification.rows import select
 from exframe.verification.verdict import number, with_interval
 
 _BRIEF = {"brier": "Brier", "auc": "AUC", "csi": "CSI"}

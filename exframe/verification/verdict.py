@@ -1,16 +1,16 @@
 """The verdict in plain words. Models are ranked by a proper score over all leads together, so no lead is picked."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from exframe.verification.bootstrap import Days
-from exframe.verification.cases import event_names
+from exframe.verification.case_store import CaseStore
+from exframe.verification.cases import event_keys, event_names
 from exframe.verification.notes import counted, listed
-from exframe.verification.rows import Rows, event_keys, scale_of, select, too_few
+from exframe.verification.rows import Rows, scale_of, select, too_few
 from exframe.verification.samples import Sample
 
 
@@ -38,23 +38,28 @@ def with_interval(value: float, low: float, high: float) -> str:
     return f"{value:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
 
 
-def verdict(cases: xr.Dataset, days: Days, overall: Rows, by_lead: pd.DataFrame, samples: Sequence[Sample]) -> str:
+def verdict(store: CaseStore, overall: Rows, by_lead: pd.DataFrame, samples: Sequence[Sample]) -> str:
     """A headline, a line for each event, and one for the whole distribution. `by_lead` holds the differences."""
-    tables = _Tables(overall.scores(), overall.differences(), overall.seeds(), by_lead)
-    findings = []
+    tables, cases = _Tables(overall.scores(), overall.differences(), overall.seeds(), by_lead), store.layout
+    findings, lines, judged = [], [], {}
     for event, (name, key) in enumerate(zip(event_names(cases), event_keys(cases), strict=True)):
         leads = [sample for sample in samples if sample.kind == "probability" and sample.event == event]
-        findings.append(_event(name, key, leads, tables, days))
-    lines = [_headline(findings, list(tables.scores["model"].unique()), cases.sizes["lead"])]
-    if any(finding.leader for finding in findings) and tables.scores["low"].isna().all():
-        lines = ["The scores have no intervals, so how much of them is chance cannot be told."]
-    lines += [f"{finding.event}{finding.text}" for finding in findings]
+        findings.append(finding := _event(name, key, leads, tables, store.days))
+        absent = [f" {model} is left out: {why[event]}." for model, why in store.left_out.items() if event in why]
+        lines.append(f"{name}{finding.text}{''.join(absent)}")
+        if finding.leader:
+            judged[name] = {"metric": "bss", **key}
+    headline = _headline(findings, list(tables.scores["model"].unique()), cases.sizes["lead"])
+    if judged and tables.scores["low"].isna().all():
+        headline = "The scores have no intervals, so how much of them is chance cannot be told."
     spaces = {"crps": cases.attrs.get("units"), "crps_sqrt": "square roots", "crps_log": "ln(y + 0.01)"}
     for metric, space in spaces.items():
         if len(select(tables.scores, metric=metric)):
             where = f", in {space}" if space and space != "1" else ""
             lines.append(f"Whole distribution{where}: {_ranking(tables, {'metric': metric}, 'CRPS')[2]}")
-    return "\n".join(lines)
+            judged.setdefault("the whole distribution", {"metric": metric})
+    baselines = [model for model, runs in store.runs.items() if runs[0].attrs.get("baseline")]
+    return "\n".join([" ".join([headline, *_against_baselines(tables, judged, baselines)]), *lines])
 
 
 class _Tables(NamedTuple):
@@ -115,6 +120,28 @@ def _ranking(tables: _Tables, key: dict[str, Any], score: str) -> tuple[str, boo
         text += f" Its margin over {' and over '.join(unknown)} has no interval."
     text += _caveats(tables, key, best.model, [other.model for other in others], direction)
     return best.model, not close and not unknown, text
+
+
+def _against_baselines(tables: _Tables, judged: dict[str, dict[str, Any]], baselines: list[str]) -> Iterator[str]:
+    """A sentence for each baseline that the best network loses to, or does not clearly beat."""
+    found: dict[tuple[str, str, bool], list[str]] = {}
+    for what, key in judged.items():
+        ranked = select(tables.scores, **key).sort_values("value", ascending=scale_of(key["metric"]).direction < 0)
+        is_baseline = ranked["model"].isin(baselines)
+        if is_baseline.all() or not is_baseline.any():
+            continue
+        network, pairs = next(ranked[~is_baseline].itertuples()), select(tables.differences, **key)
+        for rival in ranked[is_baseline].itertuples():
+            pair = _between(pairs, network.model, rival.model).iloc[0]
+            # Without an interval, as for an infinite score, the values alone decide.
+            ahead = ranked["model"][ranked["model"].isin([network.model, rival.model])].iloc[0]
+            winner = pair["better"] if np.isfinite(pair["low"]) else ahead
+            if winner != network.model:
+                found.setdefault((network.model, rival.model, winner == rival.model), []).append(what)
+                break
+    for (name, baseline, beaten), where in found.items():
+        how = "loses to" if beaten else "does not clearly beat"
+        yield f"The best network, {name}, {how} the baseline {baseline} for {listed(where)}."
 
 
 def _caveats(tables: _Tables, key: dict[str, Any], leader: str, others: list[str], direction: int) -> str:

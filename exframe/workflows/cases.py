@@ -1,6 +1,7 @@
-"""Running a forecaster over samples, on every rank, into labelled arrays."""
+"""Running a forecaster over samples, on every rank, into labelled arrays that come in pieces."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,34 +12,58 @@ from rich.progress import track
 from exframe import distributed
 from exframe.config.sections import Scoring
 from exframe.data.datamodule import Batch, DataModule, Samples
-from exframe.model.forecast import DistributionalForecast, Forecast
+from exframe.data.thresholds import Events
+from exframe.model.ensemble import EnsembleForecast
+from exframe.model.forecast import DistributionalForecast, Forecast, event_probability
 from exframe.model.pool import pool
 
 Forecasting = Callable[[Batch], Forecast]
 # Takes what is wanted from one batch's forecast. Every tensor starts with the axes (batch, site).
 Measure = Callable[[Forecast, Batch], dict[str, torch.Tensor]]
 
-_LAST_DIM = {"probability": "event", "twcrps": "event", "power_mean": "event", "quantile": "level", "members": "member"}
+# A forecaster, and what to take from its forecasts besides the events' probabilities.
+Source = tuple[Forecasting, Sequence[Measure]]
+_Arrays = dict[str, np.ndarray]
+
+# A piece holds about this many cases times leads, or one batch if that has more.
+_PIECE = 250_000
+_DIMS = {
+    **dict.fromkeys(("probability", "twcrps", "power_mean"), ("case", "lead", "event")),
+    "quantile": ("case", "lead", "level"),
+    "members": ("case", "lead", "member"),
+    "tuning_members": ("case", "member"),
+    "limit": ("case", "event"),
+}
+
+
+def own_cases(
+    sources: Sequence[Source], data: DataModule, samples: Samples, device: torch.device
+) -> Iterator[list[xr.Dataset]]:
+    """This rank's cases in the layout that verification takes, piece by piece, from each source.
+
+    There is a case for each sample and site. Every rank gets as many pieces, some perhaps empty.
+    """
+    sites = _sites(samples)
+    for piece in _pieces(sources, data, samples, device):
+        yield [_label(batches, samples, sites, attrs) for batches, attrs in piece]
+
+
+def stream(
+    forecasting: Forecasting, data: DataModule, samples: Samples, device: torch.device, measures: Sequence[Measure] = ()
+) -> Iterator[xr.Dataset]:
+    """The cases of all ranks, piece by piece in the samples' order. Every rank gets them, and must take them all."""
+    sites = _sites(samples)
+    for ((batches, attrs),) in _pieces([(forecasting, measures)], data, samples, device):
+        batches = [batch for share in distributed.gather(batches) for batch in share]
+        yield _label(sorted(batches, key=lambda batch: batch["index"][:1].tolist()), samples, sites, attrs)
 
 
 def collect(
-    forecasting: Forecasting,
-    data: DataModule,
-    samples: Samples,
-    device: torch.device,
-    measures: Sequence[Measure] = (),
+    forecasting: Forecasting, data: DataModule, samples: Samples, device: torch.device, measures: Sequence[Measure] = ()
 ) -> xr.Dataset:
-    """The cases in the layout that verification takes: one for each sample and site, in order, on every rank."""
-    pieces = []
-    console = Console(stderr=True)
-    quiet = distributed.rank() > 0 or not console.is_terminal
-    with torch.no_grad():
-        for batch in track(data.loader(samples), "Forecasting", console=console, transient=True, disable=quiet):
-            if batch["index"][0] >= 0:
-                pieces.append(_measure(forecasting, {key: value.to(device) for key, value in batch.items()}, measures))
-    pieces = sorted((piece for share in distributed.gather(pieces) for piece in share), key=lambda p: p["index"][0])
-    arrays = {name: np.concatenate([piece.pop(name) for piece in pieces]) for name in list(pieces[0])}
-    return _label(arrays, samples)
+    """All of `stream` in one piece."""
+    pieces = list(stream(forecasting, data, samples, device, measures))
+    return xr.concat(pieces, "case", data_vars="minimal", coords="minimal", compat="override", join="override")
 
 
 def pooled(forecasters: Sequence[Forecasting]) -> Forecasting:
@@ -46,7 +71,7 @@ def pooled(forecasters: Sequence[Forecasting]) -> Forecasting:
     return lambda batch: pool([forecasting(batch) for forecasting in forecasters])
 
 
-def scores_of(scoring: Scoring) -> Measure:
+def scores_of(scoring: Scoring, events: Events) -> Measure:
     """Measures the scores that need the whole law."""
 
     def measure(forecast: Forecast, batch: Batch) -> dict[str, torch.Tensor]:
@@ -55,7 +80,7 @@ def scores_of(scoring: Scoring) -> Measure:
             observed = batch["target"]
             for space in scoring.spaces:
                 found["crps" if space == "none" else f"crps_{space}"] = forecast.crps(observed, space)
-            found["twcrps"] = forecast.twcrps(observed, batch["threshold"])
+            found["twcrps"] = (forecast.twcrps_below if events.below else forecast.twcrps)(observed, batch["threshold"])
             found["pit_low"], found["pit_high"] = forecast.pit(observed)
         return found
 
@@ -79,15 +104,37 @@ def with_levels(cases: xr.Dataset, levels: Sequence[float]) -> xr.Dataset:
     return cases.assign_coords(level=list(levels)) if "level" in cases.dims else cases
 
 
-def _measure(forecasting: Forecasting, batch: Batch, measures: Sequence[Measure]) -> dict[str, np.ndarray]:
-    forecast = forecasting(batch)
-    found = {"probability": forecast.exceedance(batch["threshold"])}
+def _pieces(
+    sources: Sequence[Source], data: DataModule, samples: Samples, device: torch.device
+) -> Iterator[list[tuple[list[_Arrays], dict[str, Any]]]]:
+    """For each source, what was measured of some batches, and the attributes of its forecasts."""
+    console, loader, events = Console(stderr=True), data.loader(samples), samples.description.events
+    quiet = distributed.rank() > 0 or not console.is_terminal
+    piece: list[tuple[list[_Arrays], dict[str, Any]]] = [([], {}) for _ in sources]
+    for step, cut in enumerate(track(loader, "Forecasting", console=console, transient=True, disable=quiet), 1):
+        batch = {key: value.to(device) for key, value in cut.items()}
+        for (forecasting, measures), (batches, attrs) in zip(sources, piece, strict=True):
+            with torch.no_grad():
+                forecast = forecasting(dict(batch))
+                found = _measure(forecast, batch, measures, events)
+            # A filler leaves no case, but shows the variables to a rank that has no other batch.
+            batches.append({name: values[:0] for name, values in found.items()} if cut["index"][0] < 0 else found)
+            attrs |= _attributes(forecast, events)
+        steps = max(1, _PIECE // (data.batch_size * cut["target"][0].numel()))
+        if step % steps == 0 or step == len(loader):
+            yield piece
+            piece = [([], {}) for _ in sources]
+
+
+def _measure(forecast: Forecast, batch: Batch, measures: Sequence[Measure], events: Events) -> _Arrays:
+    found = {"probability": event_probability(forecast, batch["threshold"], events)}
     for measure in measures:
         found |= measure(forecast, batch)
     found = {name: values.float() for name, values in found.items()}
-    if "issued" in batch:
-        issued = batch["issued"]
-        found = {name: v.where(issued if v.ndim == 3 else issued[..., None], torch.nan) for name, v in found.items()}
+    if (issued := batch.get("issued")) is not None:
+        for name, values in found.items():
+            if "lead" in _dims(name):
+                found[name] = values.where(issued if values.ndim == 3 else issued[..., None], torch.nan)
     found |= {
         "observed": batch["target"],
         "limit": batch["threshold"][:, :, 0],
@@ -98,27 +145,37 @@ def _measure(forecasting: Forecasting, batch: Batch, measures: Sequence[Measure]
     return {name: values.flatten(0, 1).cpu().numpy().copy() for name, values in found.items()}
 
 
-def _label(arrays: dict[str, np.ndarray], samples: Samples) -> xr.Dataset:
-    description, sites = samples.description, samples.sites
+def _attributes(forecast: Forecast, events: Events) -> dict[str, Any]:
+    if not isinstance(forecast, DistributionalForecast):
+        return {
+            "left_out": dict.fromkeys(np.flatnonzero(events.unseen).tolist(), "the training part has no case of it")
+        }
+    if isinstance(forecast, EnsembleForecast) and forecast.weights is None:
+        return {"members": forecast.members.shape[-1]}
+    return {}
+
+
+def _sites(samples: Samples) -> dict[str, Any]:
+    sites = samples.sites
+    table = {"station": sites.names, "latitude": sites.latitude, "longitude": sites.longitude, "weight": sites.weight}
+    return {name: ("site", np.asarray(values)) for name, values in table.items() if values is not None}
+
+
+def _label(batches: Sequence[_Arrays], samples: Samples, sites: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
+    arrays = {name: np.concatenate([batch.pop(name) for batch in batches]) for name in list(batches[0])}
+    target, events = samples.description.target, samples.description.events
     coords = {
         "time": ("case", samples.time[arrays.pop("index")]),
         "site_index": ("case", arrays.pop("site")),
-        "lead": np.array(description.leads, dtype=np.float64),
-        "threshold": ("event", description.events.fixed),
-        "tail": ("event", description.events.tail),
-        "station": ("site", list(sites.names)),
-        "latitude": ("site", sites.latitude),
-        "longitude": ("site", sites.longitude),
+        "lead": np.array(samples.description.leads, dtype=np.float64),
+        "threshold": ("event", events.fixed),
+        "tail": ("event", events.tail),
+        "name": ("event", [events.name(index) for index in range(len(events))]),
     }
-    if sites.weight is not None:
-        coords["weight"] = ("site", sites.weight)
     variables = {name: (_dims(name), values) for name, values in arrays.items()}
-    target, events = description.target, description.events
-    attrs = {"strict": events.strict, "wet_only": events.wet_only, "variable": target.name, "units": target.units}
-    return xr.Dataset(variables, coords, attrs)
+    described = {**events.rule, "wet_only": events.wet_only, "variable": target.name, "units": target.units}
+    return xr.Dataset(variables, coords | sites, described | attrs)
 
 
 def _dims(name: str) -> tuple[str, ...]:
-    if name == "limit":
-        return ("case", "event")
-    return ("case", "lead", _LAST_DIM[name]) if name in _LAST_DIM else ("case", "lead")
+    return _DIMS.get(name, ("case", "lead"))

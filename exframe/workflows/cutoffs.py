@@ -1,9 +1,10 @@
 """What is chosen on the validation part once a model is trained."""
 
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
+import xarray as xr
 
 from exframe import distributed
 from exframe.config.sections import Scoring
@@ -11,8 +12,8 @@ from exframe.data.datamodule import Batch, DataModule
 from exframe.model.ensemble import EnsembleForecast
 from exframe.model.forecast import Forecast
 from exframe.verification.cutoffs import tune_cutoffs
-from exframe.verification.power_mean import PowerMean, spread, tune_exponents, tuning_sample
-from exframe.workflows.cases import Forecasting, Measure, collect
+from exframe.verification.power_mean import PowerMean, TuningSample, spread, tuning_lead
+from exframe.workflows.cases import Forecasting, Measure, own_cases
 
 
 def tune(
@@ -28,17 +29,21 @@ def tune(
     """
     if known and set(scoring.yes_no_scores()) <= set(known["cutoffs"]):
         return known
-    samples = data.samples("val")
-    sampler = _MemberSampler(len(samples), len(samples.description.leads) // 2)
-    cases = collect(forecasting, data, samples, device, [sampler])
-    tuned: dict[str, Any] = {"cutoffs": tune_cutoffs(cases, betas=scoring.betas, cost_loss=scoring.cost_loss)}
+    sample = TuningSample()
+
+    def pieces() -> Iterator[xr.Dataset]:
+        source = (forecasting, [] if known else [_tuning_members])
+        for (cases,) in own_cases([source], data, data.samples("val"), device):
+            if "tuning_members" in cases:
+                members = (("case", "lead", "member"), cases["tuning_members"].values[:, None])
+                sample.add(cases.isel(lead=[tuning_lead(cases.sizes["lead"])]).assign(members=members))
+            yield cases
+
+    cutoffs = tune_cutoffs(pieces(), betas=scoring.betas, cost_loss=scoring.cost_loss, gather=distributed.gather)
     if known:
-        return known | {"cutoffs": tuned["cutoffs"] | known["cutoffs"]}
-    if kept := sorted((piece for share in distributed.gather(sampler.kept) for piece in share), key=lambda p: p[0][0]):
-        positions, members = (np.concatenate(column) for column in zip(*kept, strict=True))
-        cases = cases.isel(case=positions, lead=[sampler.lead])
-        tuned["power_mean"] = tune_exponents(cases.assign(members=(("case", "lead", "member"), members))).to_dict()
-    return tuned
+        return known | {"cutoffs": cutoffs | known["cutoffs"]}
+    power_mean = sample.tuned(distributed.gather)
+    return {"cutoffs": cutoffs} | ({"power_mean": power_mean.to_dict()} if power_mean else {})
 
 
 def tuned_measures(tuned: dict[str, Any]) -> list[Measure]:
@@ -55,23 +60,8 @@ def tuned_measures(tuned: dict[str, Any]) -> list[Measure]:
     return [measure]
 
 
-class _MemberSampler:
-    """Keeps the members of a bounded sample of cases at one lead, because all of them may not fit in memory."""
-
-    def __init__(self, samples: int, lead: int) -> None:
-        self.samples, self.lead = samples, lead
-        self.chosen: np.ndarray | None = None
-        self.kept: list[tuple[np.ndarray, np.ndarray]] = []
-
-    def __call__(self, forecast: Forecast, batch: Batch) -> dict[str, torch.Tensor]:
-        # Subclasses and weighted members stand for a distribution, not for equally likely scenarios.
-        if type(forecast) is EnsembleForecast and forecast.weights is None:
-            _, sites, _, members = forecast.members.shape
-            if self.chosen is None:
-                self.chosen = tuning_sample(self.samples * sites, members)
-            first = int(batch["index"][0]) * sites
-            values = forecast.members[:, :, [self.lead]].flatten(0, 1).float().cpu().numpy()
-            positions = self.chosen[slice(*np.searchsorted(self.chosen, [first, first + len(values)]))]
-            if len(positions):
-                self.kept.append((positions, values[positions - first]))
-        return {}
+def _tuning_members(forecast: Forecast, batch: Batch) -> dict[str, torch.Tensor]:
+    # Subclasses and weighted members stand for a distribution, not for equally likely scenarios.
+    if type(forecast) is EnsembleForecast and forecast.weights is None:
+        return {"tuning_members": forecast.members[:, :, tuning_lead(forecast.members.shape[2])]}
+    return {}

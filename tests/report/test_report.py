@@ -21,11 +21,16 @@ FIGURES = [
 
 
 @pytest.fixture(scope="module")
-def view():
+def forecasts():
     forecasts = models({"_first": 0.5, "best": 0, MARKUP: 0.8}, thresholds=[2, 1, 9])
     forecasts[MARKUP] = forecasts[MARKUP].assign(probability=forecasts[MARKUP].probability.round())
     names = [f"{MARKUP}{index}" for index in range(5)]
-    return View(evaluate({name: cases.assign_coords(station=("site", names)) for name, cases in forecasts.items()}))
+    return {name: cases.assign_coords(station=("site", names)) for name, cases in forecasts.items()}
+
+
+@pytest.fixture(scope="module")
+def view(forecasts):
+    return View(evaluate(forecasts))
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +46,7 @@ def test_the_page_is_whole_by_itself_and_names_stay_text(report):
     assert sorted(path.stem for path in (report.parent / "figures").iterdir()) == sorted(FIGURES)
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.*?)"', page))
     assert page.index("best is clearly best") < page.index("<h2")
+    assert "could not be drawn" not in page
     assert "<img src=x" not in page and "Dropped &lt;img src=x" in page
 
 
@@ -76,8 +82,8 @@ def test_skill_is_drawn_from_the_commonest_event_to_the_rarest(view):
     np.testing.assert_allclose(bar[:, 1], [-pairs.high, -pairs.low])
 
 
-def test_the_reliability_of_a_yes_no_forecast_is_its_two_frequencies(view):
-    cases = view.evaluation.forecasts[MARKUP][0]
+def test_the_reliability_of_a_yes_no_forecast_is_its_two_frequencies(view, forecasts):
+    cases = forecasts[MARKUP]
     warned, event = cases.probability.values[:, 0, 1] == 1, cases.observed.values[:, 0] >= 1
     curve = diagrams.curves_of(view)[0, 1][2]
     np.testing.assert_allclose(
@@ -85,14 +91,14 @@ def test_the_reliability_of_a_yes_no_forecast_is_its_two_frequencies(view):
     )
 
 
-def test_the_map_has_each_stations_own_skill(view):
-    cases = view.evaluation.forecasts["best"][0].isel(case=slice(2, None, 5))
+def test_the_map_has_each_stations_own_skill(view, forecasts):
+    cases = forecasts["best"].isel(case=slice(2, None, 5))
     expected = r2_score((cases.observed >= 1).values.ravel(), cases.probability.values[..., 1].ravel())
-    assert places.site_skill(view, 1)["best"][2] == pytest.approx(expected)
+    assert view.evaluation.highlights.site_skill["best"][2] == pytest.approx(expected)
 
 
-def test_the_largest_events_are_on_different_days_with_what_was_said(view):
-    table, cases = places.largest_events(view, 1), view.evaluation.forecasts["best"][0]
+def test_the_largest_events_are_on_different_days_with_what_was_said(view, forecasts):
+    table, cases = places.largest_events(view, 1), forecasts["best"]
     largest = cases.isel(case=int(cases.observed[:, 1].argmax("case")), lead=1, event=0)
     valid, site, observed, threshold, _, said, _ = table.iloc[0]
     assert pd.Timestamp(valid) == largest.time + np.timedelta64(6, "h")
@@ -103,11 +109,21 @@ def test_the_largest_events_are_on_different_days_with_what_was_said(view):
 
 
 @pytest.mark.parametrize(
-    ("threshold", "figures"), [(1, ["skill-rarity", "reliability", "roc", "performance"]), (9, [])]
+    ("threshold", "figures"), [(1, ["skill-rarity", "reliability", "roc", "performance"]), (9, []), (-9, [])]
 )
 def test_bare_probabilities_get_the_figures_they_allow(tmp_path, threshold, figures):
     cases = models({"m": 0}, days=10, leads=[np.nan], thresholds=[threshold])["m"]
     cases = cases[["observed", "limit", "probability"]].drop_vars(["time", "site_index"])
     page = write_report(tmp_path / "other.html", evaluate({"m": cases}), title="t").read_text(encoding="utf-8")
     assert re.findall(r'<figure id="(.*?)"', page) == figures
+    assert "could not be drawn" not in page
     assert len(list(tmp_path.glob("other-figures/*.png"))) == len(figures)
+
+
+def test_a_figure_that_fails_costs_nothing_else(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(skill, "against_rarity", lambda view: [][0])
+    monkeypatch.setattr(diagrams, "curves_of", lambda view: 1 / 0)
+    evaluation = evaluate(models({"m": 0}, days=10, sites=1, leads=[1.0], thresholds=[1]))
+    page = write_report(tmp_path / "report.html", evaluation, title="t").read_text(encoding="utf-8")
+    assert re.findall(r'<figure id="(.*?)"', page) == ["pit"] and "The main scores" in page
+    assert all("The skill-rarity figure could not be drawn (IndexError" in text for text in (page, caplog.text))

@@ -107,6 +107,52 @@ def test_the_verdict_names_a_lead_at_which_the_loser_wins():
     assert "But b is better at 6 h." in evaluate(forecasts).verdict
 
 
+@pytest.mark.parametrize(
+    ("error", "sentence"),
+    [
+        (0, ""),
+        (
+            0.3,
+            " The best network, net, does not clearly beat the baseline trees for >= 1 m/s and the whole distribution.",
+        ),
+        (0.6, " The best network, net, loses to the baseline trees for >= 1 m/s and the whole distribution."),
+    ],
+)
+def test_the_verdict_says_when_no_network_beats_a_baseline(error, sentence):
+    forecasts = models({"net": error, "trees": 0.3, "weak": 1.5, "worse net": 0.9}, thresholds=[1])
+    for name in ("trees", "weak"):
+        forecasts[name].attrs["baseline"] = True
+    assert evaluate(forecasts).verdict.splitlines()[0].partition("m/s.")[2] == sentence
+
+
+def test_a_model_is_left_out_of_an_event_with_the_reason():
+    forecasts = models({"law": 0, "direct": 0.1})
+    forecasts["direct"].attrs["left_out"] = {1: "it never saw one"}
+    forecasts["direct"].probability[:50, :, 1] = np.nan
+    result = evaluate(forecasts)
+    assert set(select(result.scores, threshold=2.5).model) == {"law"} and set(result.scores.cases) == {2000}
+    assert [note for note in result.notes if "direct" in note] == [
+        "direct is left out of >= 2.5 m/s: it never saw one."
+    ]
+    assert result.verdict.splitlines()[2].endswith("direct is left out: it never saw one.")
+
+
+def test_events_that_have_only_a_name_keep_their_rows_apart():
+    forecasts = models({"a": 0, "b": 0.3}, thresholds=[0, 1, 1.5])
+    names = {"threshold": ("event", [0, np.nan, np.nan]), "name": ("event", ["", "yellow", "red"])}
+    plain, named = evaluate(forecasts), evaluate({name: x.assign_coords(names) for name, x in forecasts.items()})
+    assert list(named.scores) == [*plain.scores, "event"] and list(named.differences)[-1] == "event"
+    assert select(named.scores, event="red").value.equals(select(plain.scores, threshold=1.5).value)
+    assert named.verdict == plain.verdict.replace(">= 1 m/s", "yellow").replace(">= 1.5 m/s", "red")
+
+
+def test_a_day_drawn_at_random_counts_once():
+    cases = models({"m": 0}, days=60, hours=24, sites=1, leads=[1.0, 6.0], thresholds=[-9])["m"]
+    valid = (cases.time + cases.lead.astype("m8[h]")).dt.dayofyear
+    cases = cases.assign(observed=cases.observed.where(valid % 8 == 0)).dropna("case", how="all", subset=["observed"])
+    assert "the cases cover 7 days" in " ".join(evaluate({"m": cases.assign_attrs(valid_days=True)}).notes)
+
+
 def test_infinite_scores_stay_infinite_and_are_explained():
     forecasts = models({"heavy": 0, "light": 0.1})
     forecasts["heavy"].crps[5, 0] = np.inf
@@ -118,6 +164,14 @@ def test_infinite_scores_stay_infinite_and_are_explained():
     assert np.isfinite(value(result.scores, "low", model="heavy", lead=1.0, metric="brier", threshold=1.0))
     assert "It beats heavy, whose score is infinite." in result.verdict
     assert "heavy gave no chance to the outcome 1 time" in " ".join(result.notes)
+
+
+def test_files_have_the_same_bytes_on_windows(tmp_path, monkeypatch):
+    result = evaluate(models({"雨": 0}, days=5))
+    monkeypatch.setattr("os.linesep", "\r\n")
+    result.write(tmp_path)
+    written = (tmp_path / "scores.csv").read_bytes()
+    assert b"\r" not in written and "\n雨,".encode() in written
 
 
 def test_names_stay_text_in_files_and_in_the_terminal(tmp_path):

@@ -5,10 +5,13 @@ from forecast_cases import cases_of, models, persistent
 from scipy import stats
 from sklearn.metrics import roc_auc_score
 
-from exframe.verification.bootstrap import Bootstrap, block_length, days_of
+from exframe.verification.bootstrap import Bootstrap, Days, block_length
+from exframe.verification.case_store import Piece, stored
 from exframe.verification.evaluation import evaluate
-from exframe.verification.probability import Grouping, outcome_sums, rank_sums, resampled_auc
+from exframe.verification.probability import Grouping, outcome_sums, resampled_auc
+from exframe.verification.ranking import rank
 from exframe.verification.rows import select
+from exframe.verification.spool import alone
 
 
 def test_the_interval_of_a_difference_covers_the_truth():
@@ -53,15 +56,17 @@ def test_the_resampled_auc_is_close_to_recomputing_it():
     forecast = rng.normal(size=len(day)).round(1)
     event = forecast + rng.normal(size=200)[day] > 2
     groups, counts = Grouping(day, 200), np.vstack([np.ones(200), rng.multinomial(200, np.full(200, 1 / 200), 20)])
-    sums = rank_sums(forecast, event, groups)[0] | outcome_sums(event, groups)
+    sums = rank([{"x": forecast, "event": event, "day": day}], "x", 200, alone)[0] | outcome_sums(event, groups)
     exact = np.array([roc_auc_score(event, forecast, sample_weight=row[day]) for row in counts])
     assert abs(resampled_auc({key: counts @ daily for key, daily in sums.items()}) - exact).max() < 0.2 * exact.std()
 
 
 def test_days_are_whole_and_long_records_are_pooled():
     time = np.array(["2020-03-01T23:59", "2020-01-01T00:00", "2020-03-01T00:00", "2020-03-02T00:00"], "M8[ns]")
-    assert days_of(time, np.zeros(4, int)).unit.tolist() == [1, 0, 1, 2]
-    assert days_of(None, np.zeros(10_000, int))[1:] == (3334, 3, False)
+    cases = cases_of(np.ones((4, 1)), np.zeros((4, 1, 1)), [1], time=time)
+    with stored([Piece({"m": cases})], alone) as store:
+        assert store.day_of(0, 0, slice(None)).tolist() == [1, 0, 1, 2]
+    assert Days.pooled(10_000, False) == (3334, 3, False)
 
 
 @pytest.mark.parametrize("single_moment", [False, True])

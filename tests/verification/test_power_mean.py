@@ -10,10 +10,8 @@ from sklearn.metrics import roc_auc_score
 from exframe.report.page import Page
 from exframe.report.power_mean import add_section
 from exframe.sphere.cube import Cube
-from exframe.verification.bootstrap import Bootstrap
 from exframe.verification.evaluation import evaluate
-from exframe.verification.power_gain import assess
-from exframe.verification.power_mean import EXPONENTS, PowerMean, power_mean, spread, tune_exponents, tuning_sample
+from exframe.verification.power_mean import EXPONENTS, PowerMean, TuningSample, power_mean, spread, tune_exponents
 
 TAILS = np.array([0.3, 0.1, 0.02])
 
@@ -42,6 +40,10 @@ def ensemble(days=100, seed=0, members=10, leads=(24.0, 48.0)):
         },
         {"strict": False, "variable": "heat_anomaly", "units": "1"},
     )
+
+
+def assess(cases, resamples=0):
+    return evaluate({"model": cases}, resamples=resamples, block_days=1).power_mean
 
 
 def reference_auc(cases, score, event, lead=1):
@@ -98,7 +100,7 @@ def test_an_event_that_never_happens_has_no_exponent():
     tuned = tune_exponents(cases)
     assert np.isnan(tuned.exponent).tolist() == [False, False, True]
     assert tuned.add_to(cases)["power_mean"][..., 2].isnull().all()
-    assert assess({"model": [tuned.add_to(cases)]}).pick("model", "gain", 2).empty
+    assert assess(tuned.add_to(cases)).pick("model", "gain", 2).empty
 
 
 def test_the_exponential_fit(tuned):
@@ -106,15 +108,24 @@ def test_the_exponential_fit(tuned):
     assert tuned.exponential_fit() == pytest.approx((line.intercept, line.slope, line.rvalue**2))
 
 
-def test_the_tuning_sample_is_bounded_and_spread_out():
-    sample = tuning_sample(20_000_000, 50)
-    assert len(np.unique(sample)) == 100_000
-    assert np.median(sample) == pytest.approx(10_000_000, rel=0.02)
+def test_the_tuning_sample_is_bounded_spread_out_and_the_same_in_any_pieces(monkeypatch):
+    monkeypatch.setattr("exframe.verification.power_mean._TUNING_VALUES", 4000)
+    monkeypatch.setattr("exframe.verification.power_mean.tune_exponents", lambda cases: cases["observed"].values)
+    cases, drawn = ensemble(leads=(24.0,)), []
+    cases["observed"][:, 0] = np.arange(2400)
+    for pieces in (1, 9):
+        sample = TuningSample()
+        for rows in np.array_split(np.arange(2400), pieces):
+            sample.add(cases.isel(case=rows))
+        drawn.append(sample.tuned())
+    np.testing.assert_array_equal(*drawn)
+    assert len(np.unique(drawn[0])) == 400
+    assert np.median(drawn[0]) == pytest.approx(1200, rel=0.15)
 
 
 def test_gain_rmse_and_spread(tuned):
     cases = tuned.add_to(ensemble(seed=1))
-    gain = assess({"model": [cases]}, Bootstrap(100, 1, 200, 0))
+    gain = assess(cases, 200)
     plain, power = (
         reference_auc(cases, x, 2) for x in (cases["members"][:, 1].mean("member"), cases["power_mean"][:, 1, 2])
     )
@@ -126,13 +137,13 @@ def test_gain_rmse_and_spread(tuned):
     np.testing.assert_allclose(gain.pick("model", "rmse")["value"], rmse)
     np.testing.assert_allclose(gain.pick("model", "spread")["value"], rmse, rtol=0.04)
     np.testing.assert_allclose(spread(np.array([[1, 3, np.nan], [1, np.nan, np.nan]])), [3**0.5, np.nan])
-    assert assess({"model": [ensemble(3)]}) is None
+    assert assess(ensemble(3)) is None
 
 
 def test_the_gains_interval_covers_the_truth(tuned):
     def gains(days, seed):
         cases = tuned.add_to(ensemble(days, seed, leads=(48.0,)))
-        return assess({"model": [cases]}, Bootstrap(days, 1, 200 * (days < 100), 0)).gains("model").iloc[1]
+        return assess(cases, 200 * (days < 100)).gains("model").iloc[1]
 
     truth, trials = gains(2000, 0)["value"], [gains(40, seed) for seed in range(1, 41)]
     assert sum(row["low"] < truth < row["high"] for row in trials) >= 35

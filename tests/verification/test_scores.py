@@ -11,9 +11,9 @@ from sklearn import metrics
 from sklearn.isotonic import IsotonicRegression
 
 from exframe.verification import distribution
-from exframe.verification.assembling import with_member_scores
 from exframe.verification.contingency import tuned_scores
 from exframe.verification.evaluation import evaluate
+from exframe.verification.members import with_member_scores
 from exframe.verification.probability import brier, log_score
 
 CUTOFF = 0.005
