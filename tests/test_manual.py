@@ -17,8 +17,8 @@ from exframe.cli import main
 from exframe.config.experiment import Experiment
 from exframe.config.layers import merge
 from exframe.config.yaml_files import parse, presets
+from exframe.workflows import score as scoring
 from exframe.workflows import sweep as sweeping
-from exframe.workflows import test as scoring
 
 PAGES = [DOCS.parent / "README.md", *DOCS.rglob("*.md")]
 

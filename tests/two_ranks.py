@@ -10,7 +10,7 @@ from lightning import Callback
 
 import exframe
 from exframe import distributed
-from exframe.workflows import test as scoring
+from exframe.workflows import score as scoring
 
 
 class Witness(Callback):

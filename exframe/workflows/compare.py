@@ -25,7 +25,7 @@ from exframe.workflows import runs
 from exframe.workflows.cases import Forecasting, pooled
 from exframe.workflows.cutoffs import tune
 from exframe.workflows.fit import train
-from exframe.workflows.test import Contender, score
+from exframe.workflows.score import Contender, score
 from exframe.workflows.tracker import Tracker
 
 log = logging.getLogger(__name__)

@@ -24,8 +24,8 @@ from exframe.workflows import runs
 from exframe.workflows.cutoffs import tune
 from exframe.workflows.keeper import Keeper, WholeFiles, progress_of
 from exframe.workflows.origin import origin_of, require_origin
+from exframe.workflows.score import Contender, score
 from exframe.workflows.termination import Termination
-from exframe.workflows.test import Contender, score
 from exframe.workflows.tracker import Tracker
 
 log = logging.getLogger(__name__)

@@ -1,47 +1,18 @@
-"""Scoring trained models on the test part, and writing their report."""
+"""Scoring a finished run on the test part."""
 
-import logging
 import os
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-import torch
-from rich.console import Console
-
-from exframe import distributed
 from exframe.config.experiment import own_sections
-from exframe.config.sections import Scoring
-from exframe.data.datamodule import DataModule
 from exframe.model.checkpoint import Checkpoint
-from exframe.report import write_report
-from exframe.verification.case_store import Piece
-from exframe.verification.evaluation import Evaluation, evaluate_pieces
+from exframe.verification.evaluation import Evaluation
 from exframe.workflows import runs
-from exframe.workflows.cases import Forecasting, own_cases, scores_of, with_levels
-from exframe.workflows.cutoffs import tune, tuned_measures
+from exframe.workflows.cutoffs import tune
+from exframe.workflows.score import Contender, score
 from exframe.workflows.tracker import Tracker
 from exframe.workflows.trained import reopen
-
-log = logging.getLogger(__name__)
-
-
-@dataclass
-class Contender:
-    """A row of the table: one forecaster for each seed, what was tuned for each, and the runs they came from.
-
-    The verdict says where no network beats a `baseline`. `left_out` has the reason, by index, for each event on which
-    the contender is not to be scored.
-    """
-
-    name: str
-    forecasters: Sequence[Forecasting]
-    tuned: Sequence[dict[str, Any]]
-    folders: Sequence[Path] = field(default_factory=list)
-    baseline: bool = False
-    left_out: dict[int, str] = field(default_factory=dict)
 
 
 def test(
@@ -72,102 +43,3 @@ def test(
     contender = Contender(type(model.head).__name__, [model], [tuned], [folder] if in_run else [])
     with Tracker(tracking, {**stored, **settings}, Path(out or folder), f"{folder.name}-test") as tracker:
         return score([contender], data, scoring, Path(out or folder), device, tracker, data.test_sets())
-
-
-def score(
-    contenders: Sequence[Contender],
-    data: DataModule,
-    scoring: Scoring,
-    folder: Path,
-    device: torch.device,
-    tracker: Tracker,
-    parts: Sequence[str],
-) -> Evaluation:
-    """Score on each part, and return the first one's result. The others' files go in folders of their own."""
-    places = {part: folder if part == parts[0] else folder / part for part in parts}
-    results = [_score([(data, contenders)], part, scoring, place, device, tracker) for part, place in places.items()]
-    return results[0]
-
-
-def score_folds(
-    folds: Iterable[tuple[DataModule, Sequence[Contender]]],
-    scoring: Scoring,
-    folder: Path,
-    device: torch.device,
-    tracker: Tracker,
-    notes: Sequence[str] = (),
-) -> Evaluation:
-    """Score the test parts of all folds together, each as its own contenders forecast it. `notes` join the result's."""
-    return _score(folds, "test", scoring, folder, device, tracker, notes)
-
-
-def _score(
-    folds: Iterable[tuple[DataModule, Sequence[Contender]]],
-    part: str,
-    scoring: Scoring,
-    folder: Path,
-    device: torch.device,
-    tracker: Tracker,
-    notes: Sequence[str] = (),
-) -> Evaluation:
-    data_notes, curves = list[str](), list[dict[str, pd.DataFrame]]()
-
-    def pieces() -> Iterator[Piece]:
-        for data, contenders in folds:
-            if distributed.rank() == 0:
-                log.info("Scoring the %s part", part)
-                data_notes.extend([*data.notes(), *data.description.events.notes()])
-                curves.append(_curves(contenders))
-            yield from _pieces(contenders, data, part, scoring, device)
-
-    options = {key: getattr(scoring, key) for key in ("by_station", "resamples", "block_days", "betas", "cost_loss")}
-    evaluation = evaluate_pieces(pieces(), gather=distributed.gather, **options)
-    evaluation.notes[:0] = notes
-
-    def publish() -> None:
-        evaluation.write(folder)
-        by_fold = {f"{name}, fold {fold}": log for fold, logs in enumerate(curves) for name, log in logs.items()}
-        title, logs = f"{evaluation.layout.attrs['variable']}: {part} part", by_fold if curves[1:] else curves[0]
-        write_report(folder / "report.html", evaluation, title=title, curves=logs, notes=data_notes)
-        tracker.log_scores(part, evaluation.scores, folder)
-        log.info("Wrote %s and %s", folder / "scores.csv", folder / "report.html")
-        for note in evaluation.notes:
-            log.info(note)
-        console = Console()
-        console.print(evaluation.table())
-        console.print(evaluation.verdict, markup=False, highlight=False)
-
-    distributed.on_first(publish)
-    return evaluation
-
-
-def _pieces(
-    contenders: Sequence[Contender], data: DataModule, part: str, scoring: Scoring, device: torch.device
-) -> Iterator[Piece]:
-    """This rank's cases. Each batch is cut once, for all contenders."""
-    samples = data.samples(part)
-    entries = [(one, *run) for one in contenders for run in zip(one.forecasters, one.tuned, strict=True)]
-    scores = scores_of(scoring, samples.description.events)
-    sources = [(forecasting, [scores, *tuned_measures(tuned)]) for _, forecasting, tuned in entries]
-    cutoffs = {contender.name: [tuned["cutoffs"] for tuned in contender.tuned] for contender in contenders}
-    # A day drawn at random is also forecast from the day before, which is no second day of weather.
-    valid_days = data.split.shares is not None or (part == "val" and bool(data.split.val_fraction))
-    for found in own_cases(sources, data, samples, device):
-        forecasts: dict[str, list[Any]] = {contender.name: [] for contender in contenders}
-        for cases, (contender, _, tuned) in zip(found, entries, strict=True):
-            cases.attrs |= {"baseline": contender.baseline, "valid_days": valid_days}
-            cases.attrs["left_out"] = cases.attrs.get("left_out", {}) | contender.left_out
-            if "power_mean" in tuned:
-                cases.attrs["power_mean"] = tuned["power_mean"]
-            forecasts[contender.name].append(with_levels(cases, scoring.quantiles))
-        yield Piece(forecasts, cutoffs)
-
-
-def _curves(contenders: Sequence[Contender]) -> dict[str, pd.DataFrame]:
-    curves = {}
-    for contender in contenders:
-        for folder in contender.folders:
-            name = contender.name if len(contender.folders) == 1 else f"{contender.name} {folder.name}"
-            if (folder / runs.LOG).exists() and (folder / runs.LOG).stat().st_size > 1:
-                curves[name] = pd.read_csv(folder / runs.LOG)
-    return curves

@@ -19,7 +19,7 @@ from exframe import ExframeError, Forecaster
 from exframe.backbones import MLP
 from exframe.heads import BCEHead, NormalHead
 from exframe.model.checkpoint import Checkpoint
-from exframe.workflows import test as scoring
+from exframe.workflows import score as scoring
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -10,7 +10,7 @@ from sklearn.metrics import brier_score_loss
 import exframe
 from exframe import ExframeError
 from exframe.model.checkpoint import Checkpoint
-from exframe.workflows import test as scoring
+from exframe.workflows import score as scoring
 
 CONFIG = [synthetic.config(epochs=5), {"compare": {"heads": ["BCEHead", "NormalHead"], "seeds": 2}}]
 

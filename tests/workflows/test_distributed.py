@@ -18,7 +18,7 @@ from simulators import era5, knmi
 
 import exframe
 from exframe.config.experiment import Experiment
-from exframe.workflows import test as scoring
+from exframe.workflows import score as scoring
 
 TESTS = Path(synthetic.__file__).parent
 

@@ -53,7 +53,7 @@ def test_a_failure_of_wandb_costs_nothing(run, monkeypatch, caplog, stage):
 
     calls = dict.fromkeys(["log", "log_artifact", "finish"], lambda *args, **options: None) | {stage: fail}
     monkeypatch.setattr(wandb, "init", fail if stage == "init" else lambda **options: SimpleNamespace(id="x", **calls))
-    monkeypatch.setattr("exframe.workflows.test.write_report", lambda *args, **options: None)
+    monkeypatch.setattr("exframe.workflows.score.write_report", lambda *args, **options: None)
     folder = exframe.fit(run / "config.yaml", "run", overrides={"wandb": True})
     assert (folder / "log.csv").read_text() == (run / "log.csv").read_text()
     assert "W&B failed (no route)" in caplog.text
