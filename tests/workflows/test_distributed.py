@@ -6,17 +6,17 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 import synthetic
 import two_ranks
-from ensembles import ensemble_frame
+import wandb
+from check_devices import examples
 from offline_runs import offline_runs
-from ranks import LOOPBACK, free_port
-from simulators import era5, knmi
+from ranks import LOOPBACK, free_port, on_ranks
 
 import exframe
+from exframe.cli import main
 from exframe.config.experiment import Experiment
 from exframe.workflows import score as scoring
 
@@ -44,44 +44,11 @@ def run_together(folder, *commands):
     return printed
 
 
-def jobs(folder):
-    """A station, a graph and a grid model, each with an odd number of test samples and of samples to forecast."""
-    knmi.write(folder / "knmi", days=10, stations=3)
-    ensemble_frame(days=61).to_csv(folder / "ensemble.csv", index=False)
-    days = np.arange("2009-01-01", "2010-02-20", dtype="datetime64[D]")
-    world = era5.fields(days, np.random.default_rng(0)).coarsen(latitude=4, longitude=4).mean(keep_attrs=True)
-    world.to_netcdf(folder / "era5.nc")
-    world.isel(time=slice(-6, None)).to_netcdf(folder / "latest.nc")
-    station = {"root": str(folder / "knmi"), "target": "wind_speed", "leads": [1, 2, 3], "batch_size": 50}
-    graph = {"table": str(folder / "ensemble.csv"), "target": "rain", "members": "fc_*", "batch_size": 4}
-    grid = {"root": str(folder / "era5.nc"), "face_size": 4, "leads": [24], "harmonics": 1, "batch_size": 4}
-    grid |= {"split": {"train_end": "2009-12-31", "val_end": "2010-01-20", "test_end": "2010-02-17"}}
-    small = {"class_path": "CubeSphereUNet", "init_args": {"widths": [4, 4], "noise_channels": 2}}
-    members = {"class_path": "EnsembleHead", "init_args": {"members": 2, "forecast_members": 5}}
-    parts = {
-        "station": ("KNMI", station, "StationHybrid", "MRiceHead", str(folder / "knmi/*.zip")),
-        "graph": ("EnsembleTable", graph, "DeepSetGINE", "CensoredLogisticHead", graph["table"]),
-        "grid": ("ERA5", grid, small, members, str(folder / "latest.nc")),
-    }
-    common = {"trainer": {"max_epochs": 1, "limit_train_batches": 3}, "scoring": {"resamples": 40}}
-    return {
-        name: (
-            {
-                "data": {"class_path": data, "init_args": {"thresholds": {"tail": [0.2]}, **arguments}},
-                "model": {"backbone": backbone, "head": head},
-                **common,
-            },
-            inputs,
-        )
-        for name, (data, arguments, backbone, head, inputs) in parts.items()
-    }
-
-
 @pytest.fixture(scope="module")
 def nodes(tmp_path_factory):
     """The folder in which two torchrun nodes have done all of two_ranks.py."""
     folder = tmp_path_factory.mktemp("nodes")
-    (folder / "jobs.json").write_text(json.dumps(jobs(folder)))
+    (folder / "jobs.json").write_text(json.dumps(examples(folder)))
     torchrun = (
         f"-m torch.distributed.run --nnodes 2 --nproc-per-node 1 --master-addr 127.0.0.1 --master-port {free_port()}"
     )
@@ -113,10 +80,17 @@ def test_two_ranks_train_like_one_with_the_same_global_batch(nodes):
     pd.testing.assert_frame_equal(pd.read_csv(one / "log.csv"), pd.read_csv(nodes / "two/log.csv"), rtol=1e-3)
 
 
-def test_a_comparison_on_two_devices_is_one_table_and_one_wandb_group(tmp_path):
-    config = json.dumps(synthetic.config() | {"compare": {"heads": ["BCEHead", "NormalHead"]}})
-    command = ["-m", "exframe", "compare", "--config", config, "--trainer.devices", "2", "--wandb"]
-    printed = run_together(tmp_path, (command, {}))
+@pytest.mark.filterwarnings("ignore:.*use of fork")
+def test_a_comparison_on_two_devices_is_one_table_and_one_wandb_group(tmp_path, monkeypatch, capfd):
+    def work():
+        assert main(["compare", "--config", config, "--trainer.devices", "2", "--wandb"]) == 0
+        wandb.teardown()
+
+    config = json.dumps(synthetic.config() | {"compare": {"heads": ["BCEHead", "NormalHead"], "baselines": []}})
+    monkeypatch.chdir(tmp_path)
+    wandb.teardown()
+    assert on_ranks(work) == [0, 0]
+    printed = "".join(capfd.readouterr())
     (folder,) = tmp_path.glob("runs/*")
     assert printed.count("Training NormalHead") == printed.count("Brier skill  ") == 1
     cases = pd.read_csv(folder / "scores.csv").query("metric == 'brier' and lead == 1")["cases"]
