@@ -104,7 +104,11 @@ def _setups(accelerator: str) -> dict[str, dict[str, Any]]:
     one = {"accelerator": accelerator, "devices": 1}
     setups: dict[str, dict[str, Any]] = {"cpu": {"accelerator": "cpu", "devices": 1}}
     if accelerator == "cuda":
-        setups |= {"one": one, "deterministic": one | {"deterministic": True}, "16-mixed": one | {"precision": "16-mixed"}}
+        setups |= {
+            "one": one,
+            "deterministic": one | {"deterministic": True},
+            "16-mixed": one | {"precision": "16-mixed"},
+        }
     if accelerator != "cuda" or torch.cuda.is_bf16_supported():
         setups["bf16-mixed"] = one | {"precision": "bf16-mixed"}
     return setups | ({"two": one | {"devices": 2}} if count > 1 else {})

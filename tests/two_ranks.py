@@ -44,4 +44,8 @@ if __name__ == "__main__":
     exframe.fit([*same_global_batch(2), {"trainer.callbacks": ["__main__.Witness"]}], folder / "two")
     (folder / f"seen-{distributed.rank()}.json").write_text(json.dumps(Witness.seen))
     for name, (config, inputs) in json.loads((folder / "jobs.json").read_text()).items():
-        score_and_forecast(exframe.fit([config, {"trainer": {"max_epochs": 1, "limit_train_batches": 3}}], folder / name), inputs, folder / name / "two")
+        score_and_forecast(
+            exframe.fit([config, {"trainer": {"max_epochs": 1, "limit_train_batches": 3}}], folder / name),
+            inputs,
+            folder / name / "two",
+        )

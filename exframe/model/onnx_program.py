@@ -60,7 +60,7 @@ def _refusal(what: str, function: str) -> ExframeError:
 
 @functools.cache
 def _coefficients() -> list[float]:
-    """Of ln(erfcx(x) / t) as a polynomial in 2 t - 1, where t = 2 / (2 + x), highest power first. Good to 1e-10."""
+    """Of ln(erfcx(x) / t) as a polynomial in 2 t - 1, where t = 2 / (2 + x), highest power first. Good to 1e-9."""
     series = np.polynomial.Chebyshev.interpolate(lambda u: np.log(erfcx(4 / (u + 1) - 2) * 2 / (u + 1)), _DEGREE)
     return np.polynomial.chebyshev.cheb2poly(series.coef)[::-1].tolist()
 

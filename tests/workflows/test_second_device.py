@@ -43,7 +43,9 @@ def attempt(config, inputs, run):
 def outcome(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stand-in")
     jobs, inputs = examples(folder), str(synthetic.write_inputs(folder / "inputs.csv"))
-    jobs |= {head: (synthetic.config(head, days=8, batch_size=16, shift=3), inputs) for head in plugins.registered("head")}
+    jobs |= {
+        head: (synthetic.config(head, days=8, batch_size=16, shift=3), inputs) for head in plugins.registered("head")
+    }
 
     def work():
         scoring.write_report = lambda *args, **options: None
