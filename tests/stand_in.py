@@ -14,6 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
+from exframe.model import tensors
+
 KIND = "standin"
 aten = torch.ops.aten
 COPIES = (aten._to_copy.default, aten.copy_.default)
@@ -58,8 +60,8 @@ class Factories(TorchDispatchMode):
 
 
 def run(operation, args, kwargs):
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-    at_home = [tensor for tensor in tensors if not isinstance(tensor, Remote)]
+    given = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    at_home = [tensor for tensor in given if not isinstance(tensor, Remote)]
     indexing, asked = operation.overloadpacket in INDEXING, kwargs.get("device")
     remote = asked.type == KIND if asked else isinstance(args[0], Remote) or operation not in COPIES
     if operation in COPIES:
@@ -130,6 +132,9 @@ def installed():
         return target
 
     _setup_privateuseone_for_python_backend(KIND)
+    # A real device's tensors are of the plain type, which is how constants tell them from those of a trace.
+    has_values = tensors.has_values
+    tensors.has_values = lambda tensor: isinstance(tensor, Remote) or has_values(tensor)
     torch.get_device_module(KIND).get_amp_supported_dtype = lambda: [torch.bfloat16]
     # `torch.tensor(..., device=...)` goes past the dispatch in Python, straight to these two.
     kernels = torch.library.Library("aten", "IMPL", "PrivateUse1")

@@ -30,8 +30,10 @@ from exframe.config.signatures import check_arguments, check_plugin, entry
 from exframe.data.datamodule import DataModule
 from exframe.data.description import Description
 from exframe.errors import ExframeError, refuse_unknown
+from exframe.model.assembly import description_of, start_of
 from exframe.model.auto_head import auto_backbone, auto_epochs, auto_head
-from exframe.model.module import GRADIENT_CLIP, Forecaster, description_of, start_of, with_defaults
+from exframe.model.defaults import GRADIENT_CLIP, with_defaults
+from exframe.model.module import Forecaster
 from exframe.settings import plain
 
 _OWN_SECTIONS: dict[str, type] = {"compare": Comparison, "scoring": Scoring, "wandb": Tracking}

@@ -3,17 +3,15 @@
 import math
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
 
+from exframe.model.assembly import Assembly
 from exframe.model.faults import Weights, refuse_loss
 from exframe.model.scorecard import Scorecard
-
-if TYPE_CHECKING:
-    from exframe.model.module import Forecaster
 
 
 class BestWeights(Callback):
@@ -85,13 +83,13 @@ class BestWeights(Callback):
     def _keep(self) -> None:
         self.weights, self.scores = self.validated, self.latest
 
-    def _read(self, card: Scorecard, model: "Forecaster", epoch: int) -> None:
+    def _read(self, card: Scorecard, model: Assembly, epoch: int) -> None:
         self.latest = {"epoch": epoch, "step": model.global_step, **card.overall("val")}
         if not card.loss[0].isfinite():
             suspects = [card.suspect] if card.suspect else []
             refuse_loss("validation loss", float(card.loss[0]), model.global_step, model, suspects, self.weights)
 
-    def _validate(self, trainer: Trainer, model: "Forecaster", epoch: int) -> bool:
+    def _validate(self, trainer: Trainer, model: Assembly, epoch: int) -> bool:
         """Validate the weights as they are, unseen by callbacks and loggers. False if the Trainer never validates."""
         data = trainer.datamodule  # type: ignore[attr-defined]
         if not trainer.enable_validation or (trainer.val_dataloaders is None and data is None):

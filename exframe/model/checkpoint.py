@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import lightning
 
+from exframe.model.defaults import SETTINGS as SETTINGS
 from exframe.model.faults import Weights
-from exframe.model.module import SETTINGS as SETTINGS
 from exframe.model.module import Forecaster
 from exframe.model.stored import BEST, freeze, read, thaw, write
 

@@ -1,7 +1,7 @@
 """Finding out why a loss is not finite."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import torch
 
@@ -9,10 +9,8 @@ from exframe import distributed
 from exframe.data.datamodule import Batch
 from exframe.data.description import Description
 from exframe.errors import ExframeError, some
+from exframe.model.assembly import Assembly
 from exframe.model.head import case_weight
-
-if TYPE_CHECKING:
-    from exframe.model.module import Forecaster
 
 Weights = dict[str, Any]
 
@@ -24,7 +22,7 @@ _DIVERGED = (
 
 
 def refuse_loss(
-    name: str, loss: float, step: int, model: "Forecaster", batches: Sequence[Batch], sound: Weights
+    name: str, loss: float, step: int, model: Assembly, batches: Sequence[Batch], sound: Weights
 ) -> NoReturn:
     """Raise on every rank, with the cause that any of them finds in its `batches`. `sound` are earlier weights."""
     causes = [_bad_input(batch, model.description) for batch in batches]
@@ -58,7 +56,7 @@ def _bad_input(batch: Batch, description: Description) -> str:
     return ""
 
 
-def _fault(model: "Forecaster", batch: Batch, trusted: bool) -> str:
+def _fault(model: Assembly, batch: Batch, trusted: bool) -> str:
     """What goes wrong on a batch. Weights that are not `trusted` may have diverged, and can show only a bad target."""
     head = model.head
     with model.evaluating(), torch.inference_mode(False), torch.enable_grad():

@@ -1,55 +1,39 @@
-"""The LightningModule that joins a backbone and a head."""
+"""The LightningModule: what a Trainer does with a backbone and a head, and what it saves of them."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, Self
 
 import torch
-from lightning import Callback, LightningModule
+from lightning import Callback
 from torch import nn
 
 from exframe import distributed, hardware, plugins
 from exframe.data.datamodule import Batch, DataModule
 from exframe.data.description import Description
-from exframe.data.inheritance import event_names
-from exframe.errors import ExframeError, suggest
-from exframe.model import shapes, stored
+from exframe.errors import ExframeError
+from exframe.model import stored
 from exframe.model.allocator import reuse_freed_memory
-from exframe.model.auto_head import auto_head
+from exframe.model.assembly import Assembly, start_of
 from exframe.model.backbone import Backbone
 from exframe.model.best_weights import BestWeights
 from exframe.model.bookmark import Bookmark
 from exframe.model.callbacks import default_callbacks
-from exframe.model.forecast import Forecast, event_probability
+from exframe.model.defaults import DEFAULTS, GRADIENT_CLIP, SETTINGS, checked, with_defaults
+from exframe.model.forecast import event_probability
 from exframe.model.head import Head, case_weight
 from exframe.model.noise import reseed
 from exframe.model.schedule import Schedule, Shape
-from exframe.model.scorecard import SCORES as SCORES
 from exframe.model.scorecard import Scorecard
-from exframe.model.start import Start
-from exframe.model.transfer import Trained, is_built
+from exframe.model.transfer import is_built
 from exframe.settings import Configurable
 
 Auto = Literal["auto"]
 
-# A backbone's `training_defaults` come before these.
-DEFAULTS: dict[str, Any] = {
-    "learning_rate": 0.003,
-    "weight_decay": 0.01,
-    "patience": 10,
-    "averaging": 0.2,
-    "schedule": "one-cycle",
-    "start": "linear",
-}
-SETTINGS = (*DEFAULTS, "freeze_backbone")
-GRADIENT_CLIP = 1.0
-_PARTS = ("backbone", "head", "simple")
 
-
-class Forecaster(Configurable, LightningModule):
+class Forecaster(Configurable, Assembly):
     """A backbone and a head. It sizes itself from the Trainer's datamodule. Trained parts keep their weights.
 
     Args:
@@ -65,14 +49,11 @@ class Forecaster(Configurable, LightningModule):
     """
 
     former_defaults = {"schedule": "constant", "start": "none"}
-    description: Description
-    head: Head
     learning_rate: float
     weight_decay: float
     patience: int | None
     averaging: float
     schedule: Shape
-    start: str
 
     def __init__(
         self,
@@ -86,30 +67,13 @@ class Forecaster(Configurable, LightningModule):
         start: Literal["linear", "none"] | Auto = "auto",
         freeze_backbone: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(backbone, head, freeze_backbone)
         if start == "auto" and is_built(part := head if is_built(head) else backbone):
             start = start_of(part)
         given = dict(zip(DEFAULTS, (learning_rate, weight_decay, patience, averaging, schedule, start), strict=True))
-        settings = with_defaults(backbone, given) | {"freeze_backbone": freeze_backbone}
+        settings = checked(with_defaults(backbone, given))
         vars(self).update(settings)
-        if min(self.learning_rate, self.weight_decay) < 0:
-            raise ExframeError("model.learning_rate and model.weight_decay must be 0 or above 0.")
-        if not 0 <= self.averaging <= 1 or (self.patience is not None and self.patience < 1):
-            raise ExframeError("model.averaging must lie between 0 and 1, and model.patience be at least 1 or null.")
-        for name, choices in (("schedule", get_args(Shape)), ("start", ("linear", "none"))):
-            if settings[name] not in choices:
-                raise ExframeError(f"There is no model.{name} '{settings[name]}'. {suggest(settings[name], choices)}")
-        self.backbone, self.freeze_backbone = backbone, freeze_backbone
-        if head is not None:
-            self.head = head
-        self.save_hyperparameters(self._parts() | settings)
-        self.seed = 0
-        self.simple: Start | None = None
-        self.built = False
-        # The parts whose weights come from training or from a file, and which `fit_start` leaves alone.
-        self.kept: set[str] = set()
-        # The datamodule's `class_path` and `init_args`.
-        self.data_settings: dict[str, Any] = {}
+        self.save_hyperparameters(self.parts() | settings | {"freeze_backbone": freeze_backbone})
         # A config's own `optimizer` and `lr_scheduler`, in the place of `configure_optimizers`.
         self.optimization: Callable[[Forecaster], Any] | None = None
         self._bookmark: Bookmark | None = None
@@ -120,73 +84,6 @@ class Forecaster(Configurable, LightningModule):
             self.__dict__[name] = value
         else:
             super().__setattr__(name, value)
-
-    def build(self, description: Description, seed: int = 0) -> Self:
-        """Size and initialise the layers. `seed` also fixes the order of samples, dropout and noise."""
-        return self._build(description, seed, keep=not self.built)
-
-    def prepare(self, data: DataModule, seed: int | None = None) -> Self:
-        """Build for training on `data`. Trained parts keep their weights, and the data takes on their scaling."""
-        data.continue_from(description_of(self.children()))
-        if not self.built or data.description is not self.description:
-            seed = self.seed if self.built else int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
-            self._build(data.description, seed, keep=True)
-        self.data_settings = plugins.record("datamodule", data)
-        return self
-
-    def take_over(self, backbone: Backbone | None = None, head: Head | None = None) -> None:
-        """Copy the weights of trained parts. A head of another class, or for other events, is left out."""
-        if head and (type(head), head.init_args) != (type(self.head), self.head.init_args):
-            head = None
-        if head and event_names(head.description) != event_names(self.description):
-            head = None
-        self._restore(self._trained(backbone, head))
-
-    def fit_start(self, data: DataModule) -> None:
-        """Fit the simple model from which training starts, as far as no trained part has brought it along."""
-        if self.simple and "simple" in self.kept and self.simple.fitted:
-            self.simple.widen(data)
-        if self.simple and self.kept == {"backbone", "simple"}:
-            self.simple.fit_head(data, self.head)
-        elif self.simple and not self.kept >= {"backbone", "head"}:
-            trained = {name: Trained.of(getattr(self, name)) for name in self.kept}
-            self.simple.fit(data, self.backbone, self.head)
-            self._restore(trained)
-        self.kept = set(_PARTS)
-
-    def forward(self, batch: Batch) -> Forecast:
-        """The forecast for a batch."""
-        return self.head.forecast(*self.features(batch))
-
-    def features(self, batch: Batch) -> tuple[torch.Tensor, Batch]:
-        """The head's features, and the batch with the seeds for this run and epoch."""
-        members = self.head.members_wanted()
-        if members:
-            epoch = self.current_epoch if self.training else -1
-            batch = {**batch, "seed": reseed(reseed(batch["seed"], self.seed), epoch)}
-        members *= self.backbone.generative
-        simple = self.simple
-        batch = simple.prepare(batch) if simple else batch
-        features = self.backbone.members(batch, members) if members else self.backbone(batch)
-        shapes.check_features(self.backbone, features, batch, members, self.width)
-        return simple.join(features, batch) if simple else features, batch
-
-    def assess(self, batch: Batch, card: Scorecard, crps: bool = False) -> None:
-        """Add a batch's loss and scores to a card."""
-        features, batch = self.features(batch)
-        card.add(batch, self.head.loss(features, batch), self.head.forecast(features, batch), crps)
-
-    @contextmanager
-    def evaluating(self) -> Iterator[None]:
-        """A block without dropout and gradients, after which each module has its own mode again."""
-        modes = [(module, module.training) for module in self.modules()]
-        try:
-            with torch.no_grad():
-                self.eval()
-                yield
-        finally:
-            for module, mode in modes:
-                module.training = mode
 
     def configure_callbacks(self) -> list[Callback]:
         # Here and not in `setup`, because callbacks copy or freeze the layers in their own, which comes first.
@@ -240,7 +137,7 @@ class Forecaster(Configurable, LightningModule):
     def on_train_start(self) -> None:
         if self.device.type == "cpu":
             reuse_freed_memory()
-        self.kept = set(_PARTS)
+        self.keep_weights()
         if self.freeze_backbone:
             self.backbone.eval()
         if self._bookmark:
@@ -305,7 +202,7 @@ class Forecaster(Configurable, LightningModule):
             "format": stored.FORMAT,
             "exframe": version("exframe"),
             "data": self.data_settings,
-            **self._parts(),
+            **self.parts(),
             "settings": {name: getattr(self, name) for name in SETTINGS},
             "seed": self.seed,
             "description": stored.freeze(self.description.to_dict()),
@@ -355,11 +252,6 @@ class Forecaster(Configurable, LightningModule):
         model = cls.from_contents(stored.read(path), path, allow, strict is not False, **arguments)
         return model.to(map_location or "cpu")
 
-    def load_state_dict(self, *arguments: Any, **keywords: Any) -> Any:
-        """Take on weights, which `fit_start` then leaves alone."""
-        self.kept = set(_PARTS)
-        return super().load_state_dict(*arguments, **keywords)
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(self.contents())
         Bookmark.write(checkpoint, self.device)
@@ -382,41 +274,6 @@ class Forecaster(Configurable, LightningModule):
             if "averaging_state" not in checkpoint:
                 checkpoint["state_dict"] = checkpoint.get("current_model_state", checkpoint["state_dict"])
 
-    def _build(self, description: Description, seed: int, keep: bool) -> Self:
-        if not hasattr(self, "head"):
-            self.head = plugins.create("head", auto_head(description.target))
-            self.hparams.update(self._parts())
-        trained = self._trained(*(part if keep and is_built(part) else None for part in (self.backbone, self.head)))
-        kept = self.kept if self.built else set(trained)
-        self.description, self.seed = description, seed
-        torch.manual_seed(seed)
-        self.width = shapes.check_width(self.backbone, self.backbone.build(description))
-        if self.start == "linear":
-            self.simple = Start(description, self.backbone, self.head, self.width)
-        else:
-            self.head.build(self.width, description)
-        for part in (self.backbone, self.head):
-            # Outside the tree of modules. A part that is handed to another Forecaster brings these along.
-            vars(part).update(description=description, built_with=self.simple)
-        self.kept = set()
-        self._restore(trained)
-        self.kept &= kept
-        if self.freeze_backbone:
-            self.backbone.requires_grad_(False)
-        self.built = True
-        return self
-
-    def _trained(self, backbone: Backbone | None, head: Head | None) -> dict[str, Trained]:
-        parts = {"backbone": backbone, "head": head, "simple": getattr(head or backbone, "built_with", None)}
-        return {name: Trained.of(part) for name, part in parts.items() if part is not None}
-
-    def _restore(self, trained: dict[str, Trained]) -> None:
-        for name, earlier in trained.items():
-            # Under a head with another transform, the linear model is another.
-            if name != "simple" or (self.simple and earlier.scaling == self.simple.linear.scaling):
-                earlier.restore(getattr(self, name), self.description)
-                self.kept.add(name)
-
     def _meet(self, data: DataModule) -> None:
         """Bring the model and the Trainer's data to one description."""
         fitting = self.trainer.state.fn == "fit"
@@ -426,31 +283,11 @@ class Forecaster(Configurable, LightningModule):
             data.use(self.description, self.data_settings)
         if fitting:
             self.train()
-            shapes.check_head(self, data.samples("train"))
+            self.check_shapes(data.samples("train"))
             self.fit_start(data)
-
-    def _parts(self) -> dict[str, Any]:
-        return {kind: plugins.record(kind, getattr(self, kind)) for kind in ("backbone", "head") if hasattr(self, kind)}
 
     def _in_worker(self) -> bool:
         """Whether the Trainer copied this model to a process, from which only the weights would come back."""
         launcher = self.trainer.strategy.launcher
         # Only the launcher that runs the whole program again knows the cluster.
         return launcher is not None and not hasattr(launcher, "cluster_environment")
-
-
-def description_of(parts: Iterable[nn.Module]) -> Description | None:
-    """What the first of these parts that has been built was built for."""
-    return next((vars(part)["description"] for part in parts if "description" in vars(part)), None)
-
-
-def start_of(part: nn.Module | None) -> Any:
-    """The `start` that a built part had. A backbone that its owner built may have either."""
-    if getattr(part, "built_with", None):
-        return "linear"
-    return "none" if hasattr(part, "built_with") or isinstance(part, Head) else "auto"
-
-
-def with_defaults(backbone: Backbone | type[Backbone], given: dict[str, Any]) -> dict[str, Any]:
-    """Training settings, with the backbone's default for each that is `auto` or absent."""
-    return DEFAULTS | backbone.training_defaults | {name: value for name, value in given.items() if value != "auto"}

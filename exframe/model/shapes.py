@@ -1,17 +1,15 @@
 """Catching a plug-in's wrong shape where it arises. Later it would broadcast in silence, or fail elsewhere."""
 
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 
 from exframe.data.batch_shapes import require_shape
-from exframe.data.datamodule import Batch, Samples
+from exframe.data.datamodule import Batch
 from exframe.errors import ExframeError
-
-if TYPE_CHECKING:
-    from exframe.model.module import Forecaster
+from exframe.model.head import Head
 
 
 def check_width(backbone: object, width: Any) -> int:
@@ -30,16 +28,11 @@ def check_features(backbone: object, features: Any, batch: Batch, members: int, 
     )
 
 
-def check_head(model: "Forecaster", samples: Samples) -> None:
-    """A head's losses and probabilities for a few samples."""
-    batch = samples[np.arange(min(len(samples), 2))]
-    like, description = next(model.parameters()), model.description
-    batch = {name: x.to(like.device, like.dtype if x.is_floating_point() else None) for name, x in batch.items()}
+def check_outputs(head: Head, features: torch.Tensor, batch: Batch) -> None:
+    """A head's losses and probabilities for a batch."""
     axes = [*zip(("batch", "site", "lead"), batch["target"].shape, strict=True)]
-    name, median = type(model.head).__name__, float(np.median(description.target.quantiles))
-    with model.evaluating():
-        features, batch = model.features(batch)
-        losses = model.head.case_loss(features, {**batch, "target": torch.full_like(batch["target"], median)})
-        require_shape(losses, axes, f"What {name}.case_loss returns")
-        probability = model.head.forecast(features, batch).exceedance(batch["threshold"])
-        require_shape(probability, [*axes, ("event", len(description.events))], f"The exceedance of {name}'s forecast")
+    name, median = type(head).__name__, float(np.median(head.description.target.quantiles))
+    losses = head.case_loss(features, {**batch, "target": torch.full_like(batch["target"], median)})
+    require_shape(losses, axes, f"What {name}.case_loss returns")
+    probability = head.forecast(features, batch).exceedance(batch["threshold"])
+    require_shape(probability, [*axes, ("event", batch["threshold"].shape[-1])], f"The exceedance of {name}'s forecast")

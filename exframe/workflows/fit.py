@@ -18,7 +18,8 @@ from exframe.data.datamodule import DataModule
 from exframe.errors import ExframeError
 from exframe.launcher import TERMINATED
 from exframe.model.checkpoint import Checkpoint
-from exframe.model.module import SCORES, Forecaster
+from exframe.model.module import Forecaster
+from exframe.model.scorecard import SCORES
 from exframe.model.stored import BEST, LAST, alike, read
 from exframe.workflows import runs
 from exframe.workflows.cutoffs import tune
@@ -88,7 +89,7 @@ def train(
             seed_everything(experiment.seed, workers=True, verbose=False)
             if started:
                 # Lightning loads them later. Until then, a model without them would fit its start for nothing.
-                model.kept = {"backbone", "head"}
+                model.keep_weights()
             _run(trainer, model, data, folder / LAST if started else None, termination)
         if not distributed.on_first((folder / BEST).exists):
             raise ExframeError("Nothing was trained. Raise trainer.max_epochs or trainer.limit_train_batches above 0.")

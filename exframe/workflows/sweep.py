@@ -21,7 +21,7 @@ from exframe.config.yaml_files import presets, read_config
 from exframe.errors import ExframeError
 from exframe.files import write_text
 from exframe.fingerprint import digest
-from exframe.model.module import SCORES
+from exframe.model.scorecard import SCORES
 from exframe.model.stored import BEST, read
 from exframe.workflows import runs
 
