@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from simulators import era5, knmi
 
-# Dropout draws other numbers on each device, so trained models differ a little. One checkpoint differs only by rounding.
+# Dropout draws other numbers on each device, so trained models differ a little. One checkpoint only by rounding.
 TRAINING, FORECASTING = 0.03, 1e-3
 
 

@@ -23,7 +23,12 @@ def to_onnx(program: torch.export.ExportedProgram, names: Sequence[str], facts: 
     """The serialised model, with `facts` as its metadata. `what` names it if ONNX lacks one of its functions."""
     import_extra("onnxscript", "onnx", "Export to ONNX")
     aten = torch.ops.aten
-    written_out = {aten.erfc.default: _erfc, aten.special_erfcx.default: _erfcx, aten.softplus.default: _softplus}
+    written_out: dict[Any, Callable[..., Tensor]] = {
+        aten.erfc.default: _erfc,
+        aten.special_erfcx.default: _erfcx,
+        aten.softplus.default: _softplus,
+        aten.hypot.default: lambda x, y: (x * x + y * y).sqrt(),
+    }
     for name in ("torch.onnx", "onnxscript", "onnx_ir"):
         logging.getLogger(name).setLevel(logging.ERROR)
     try:
@@ -31,7 +36,7 @@ def to_onnx(program: torch.export.ExportedProgram, names: Sequence[str], facts: 
             plain = program.run_decompositions(written_out)
             converted = torch.onnx.export(plain, input_names=names, output_names=["probability"], verbose=False)
     except torch.onnx.OnnxExporterError as error:
-        lacking = re.search(r"aten\.(\w+)", str(error))
+        lacking = re.search(r"\b(?:aten|prims)\.(\w+)", str(error))
         raise _refusal(what, lacking[1] if lacking else "one of its operations") from error
     assert converted
     converted.model.metadata_props.update(facts)
