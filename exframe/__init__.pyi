@@ -13,7 +13,6 @@ from .model.forecast import Forecast as Forecast
 from .model.head import Head as Head
 from .model.module import Forecaster as Forecaster
 from .studies.run import study as study
-from .verification.foreign import verify as verify
 from .workflows.compare import compare as compare
 from .workflows.fit import fit as fit
 from .workflows.inspect import inspect as inspect
@@ -21,3 +20,4 @@ from .workflows.list import list as list
 from .workflows.predict import predict as predict
 from .workflows.sweep import sweep as sweep
 from .workflows.test import test as test
+from .workflows.verify import verify as verify

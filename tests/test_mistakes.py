@@ -7,7 +7,7 @@ import sys
 import lightning
 import pytest
 
-from exframe.cli import main
+from exframe.cli import COMMANDS, main
 
 CONFIG = """\
 data:
@@ -100,4 +100,4 @@ sys.exit("torch" in sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "MRiceHead" in done.stdout
-    assert done.stdout.count("usage: exframe") == 11
+    assert done.stdout.count("usage: exframe") == len(COMMANDS) + 1

@@ -13,11 +13,15 @@ from exframe.errors import ExframeError
 
 _EPILOG = """--columns.OURS THEIRS renames a column, variable or dimension, as in --columns.time run.
 --reading.KEY VALUE says what a table does not, as in --reading.timezone Europe/Paris.
+--kinds.NAME rain, --units.NAME mm and --periods.NAME 24 (hours) say what a variable's file does not.
 
 examples:
   exframe verify rain.csv --observed rain --members 'rainfc.*' --thresholds 10 30 --report report.html
+  exframe verify runs/*.grib2 gauges.csv --observed rain --members tp --thresholds 10 30
   exframe verify forecasts.nc stations.csv --observed wind --probability p15 p20 --thresholds 15 20
   exframe verify both.parquet --observed rain --members 'ifs_*' --members 'gefs_*' --names IFS GEFS --thresholds 20"""
+
+_BY_NAME = ("--columns.", "--reading.", "--kinds.", "--units.", "--periods.")
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -25,7 +29,7 @@ def main(arguments: Sequence[str]) -> None:
 
     from rich.console import Console
 
-    from exframe.verification.foreign import verify
+    from exframe.workflows.verify import verify
 
     # The readers log their notes as they go, and those need not be printed twice.
     log, logged = logging.getLogger("exframe"), BufferingHandler(sys.maxsize)
@@ -45,13 +49,16 @@ def main(arguments: Sequence[str]) -> None:
 def _given(arguments: Sequence[str]) -> dict[str, Any]:
     """The keywords of `verify`."""
     parser = _parser()
-    for flag in {word.partition("=")[0] for word in arguments if word.startswith(("--columns.", "--reading."))}:
-        parser.add_argument(flag, dest=flag[2:], help=argparse.SUPPRESS)
+    for flag in {word.partition("=")[0] for word in arguments if word.startswith(_BY_NAME)}:
+        parser.add_argument(flag, dest=flag[2:], type=float if "--periods." in flag else str, help=argparse.SUPPRESS)
     given = {key: value for key, value in vars(parser.parse_args(arguments)).items() if value is not None}
     for key in [key for key in given if "." in key]:
         (setting, _, name), text = key.partition("."), given.pop(key)
         typed = setting == "reading" and (name in ("day_first", "header_line", "max_unpacked_gb") or text[:1] == "[")
         given.setdefault(setting, {})[name] = parse(text, f"--{key}") if typed and name != "station_pattern" else text
+    for pair in given.pop("kind_pairs", ()):
+        name, _, kind = pair.partition("=")
+        given.setdefault("kinds", {})[name] = kind
     kind = "members" if "members" in given else "probability"
     groups, names = given[kind], given.pop("names", None)
     if names is None and len(groups) == 1:
@@ -75,6 +82,7 @@ def _parser() -> Parser:
     add("--names", nargs="+", metavar="NAME", help="the models' names")
     add("--thresholds", metavar="T", help="in the observations' units; optional if probabilities state them", **numbers)
     add("--strict", action="store_true", help="the event is > rather than >=")
+    add("--below", action="store_true", help="the event is <= or, with --strict, <")
     add("--out", metavar="scores.csv", help="write the scores, and the other tables beside them")
     add("--report", metavar="report.html", help="write the report")
 
@@ -86,6 +94,13 @@ def _parser() -> Parser:
     add("--missing-values", metavar="VALUE", help="numbers that mark a gap", **numbers)
     add("--valid-range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="values outside it are gaps")
 
+    add = parser.add_argument_group("fields").add_argument
+    add("--level", help="where a variable has several: a number, a kind such as surface, or KIND:NUMBER")
+    add("--accumulated", nargs="*", metavar="NAME", help="the totals since the start of the run; alone: there are none")
+    add("--kinds", nargs="+", dest="kind_pairs", metavar="NAME=KIND", help="rain, speed, direction, temperature, other")
+    add("--stations", metavar="FILE", help="station, lat and lon, if the observations have no positions")
+    add("--interpolation", help="from a grid to stations: nearest (the default), bilinear, mean or max")
+    add("--radius", type=float, metavar="KM", help="of the neighbourhood, for mean and max")
     add = parser.add_argument_group("scores").add_argument
     add("--quantiles", metavar="Q", help="the quantile score's levels; default: 0.5 0.9 0.99", **numbers)
     add("--spaces", nargs="+", metavar="sqrt|log", help="give the CRPS after these transforms too")

@@ -253,6 +253,23 @@ def test_each_stations_own_threshold_comes_from_the_file(truth):
     assert select(scores, metric="brier", tail=0.2, threshold=None).value.tolist() == pytest.approx(expected.values)
 
 
+@pytest.mark.parametrize("file", [pytest.param("a.csv", marks=pytest.mark.xfail), "a.nc", "nameless.nc"])
+def test_warning_levels_that_go_by_name(truth, file):
+    members, observed, later = truth
+    limit = xr.DataArray([[5.0, 2, 9], [5, 3, 8], [5, 5, 7], [5, 1, 6]], dims=["station", "event"])
+    chance = (members >= limit).mean("member").assign_coords(threshold=limit, tail=("event", [np.nan] * 3))
+    chance.to_dataset(name="p").to_netcdf("nameless.nc")
+    chance = chance.assign_coords(event_name=("event", ["", "yellow", "red"]))
+    chance.to_dataset(name="p").to_netcdf("a.nc")
+    table = chance.to_dataframe("p").reset_index()
+    table.assign(event=table.pop("event_name")).to_csv("a.csv", index=False)
+    result = exframe.verify([file, observed.to_dataset(name="rain")], observed="rain", probability="p", resamples=0)
+    expected = ((chance - (later >= limit)) ** 2).where(later.notnull()).mean(["time", "station"]).sel(lead=24)
+    brier = select(result.scores, metric="brier", lead=24)
+    assert brier.value.tolist() == pytest.approx(expected.values)
+    assert brier.event.tolist()[1:] == (["level 2", "level 3"] if "nameless" in file else ["yellow", "red"])
+
+
 def test_a_spike_in_the_observations_is_masked_and_reported_once(capsys):
     table = pd.DataFrame({"time": pd.date_range("2021", periods=48, freq="h"), "station": "A", "wind": 5.0, "fc": 6})
     table.loc[30, "wind"] = 1048

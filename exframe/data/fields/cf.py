@@ -13,7 +13,7 @@ import xarray as xr
 from exframe.data.fields.clocks import Clocks, read_clocks, stated_period
 from exframe.data.fields.handles import Handles, blamed
 from exframe.data.fields.options import Options, matching
-from exframe.data.fields.part import Chances, Entry, Holder, Part, Times, Values
+from exframe.data.fields.part import Chances, Entry, Event, Holder, Part, Times, Values
 from exframe.data.fields.positions import numbered_grid, read_grid
 from exframe.data.fields.roles import OPERATOR, find_role
 from exframe.errors import ExframeError, some
@@ -117,28 +117,28 @@ class ArrayHolder(Holder):
         if (name := find_role(labels, "threshold")) is None:
             return None
         limit, tail = labels[name], labels.get("tail", xr.Variable((), np.nan))
-        dims = tail.dims or limit.dims
+        title = labels.get("event_name", xr.Variable((), ""))
+        dims = tail.dims or title.dims or limit.dims
         if len(dims) > 1 or limit.dtype.kind not in "fiu":
             raise ExframeError(
                 f"{self.title}: {name} must be numbers along one dimension. If they are each site's own, name their "
-                "event in a coordinate `tail`."
+                "event in a coordinate `event_name` or `tail`."
             )
         others = [dim for dim in limit.dims if dim not in dims]
-        fixed, tails = (
-            np.atleast_1d(item.to_base_variable().set_dims({dim: data.sizes[dim] for dim in dims}).values).astype(float)
-            for item in (limit.load().max(others) if others else limit, tail)
+        low, high, tails, titles = (
+            np.atleast_1d(item.to_base_variable().set_dims({dim: data.sizes[dim] for dim in dims}).values).tolist()
+            for item in (limit.load().min(others), limit.max(others), tail, title)
+        )
+        events = tuple(
+            Event.of(float(high[at]), float(tails[at]), _text(titles[at]) or f"level {at + 1}" * (low[at] < high[at]))
+            for at in range(len(high))
         )
         stated = limit.attrs.get(OPERATOR, limit.attrs.get("relative_to_threshold", data.attrs.get("operator", "")))
         if stated and stated not in _OPERATORS:
             raise ExframeError(f"{self.title} gives the chance of '{stated}' a threshold. Give that of above or below.")
-        chances = Chances(
-            tuple(np.where(np.isnan(tails), fixed, np.nan).tolist()),
-            tuple(tails.tolist()),
-            str(limit.attrs.get("units", "")),
-            _OPERATORS.get(stated, ""),
-        )
+        chances = Chances(events, str(limit.attrs.get("units", "")), _OPERATORS.get(stated, ""))
         across = xr.Variable(dims, np.reshape(chances.labels(), [-1] * len(dims)), {"named": True})
-        return chances, across, name if np.isfinite(tails).any() else None
+        return chances, across, name if chances.by_site else None
 
 
 _DESCRIPTIONS = ("standard_name", "long_name", "description")

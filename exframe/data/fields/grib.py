@@ -16,7 +16,7 @@ from exframe.data.fields.grid import Grid
 from exframe.data.fields.handles import blamed
 from exframe.data.fields.messages import SECONDS, Message, Pieces, assemble, scan
 from exframe.data.fields.options import Options, matching
-from exframe.data.fields.part import Chances, Entry, Holder, Part, Times, Values
+from exframe.data.fields.part import Chances, Entry, Event, Holder, Part, Times, Values
 from exframe.errors import ExframeError, import_extra
 
 _PERIODS = {"instant": "instant", "accum": "sum", "avg": "mean", "max": "max", "min": "min"}
@@ -123,8 +123,8 @@ class GribHolder(Holder):
                 order=order,
             )
             if header.event:
-                unit, nothing = "" if header.unit == "%" else header.unit, (np.nan,) * len(part.members)
-                part.chances = Chances(tuple(map(float, part.members)), nothing, unit, header.event[0])
+                events = tuple(Event(float(limit)) for limit in part.members)
+                part.chances = Chances(events, "" if header.unit == "%" else header.unit, header.event[0])
                 part.unit = "%" if header.unit == "%" else "% or fraction"
             parts.append(part)
         return parts

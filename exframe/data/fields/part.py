@@ -32,24 +32,44 @@ class Values(NamedTuple):
     error: np.ndarray
 
 
+class Event(NamedTuple):
+    """One `threshold` for all sites. Or else each site has its own, which goes by a `tail` or a `name`."""
+
+    threshold: float = np.nan
+    tail: float = np.nan
+    name: str = ""
+
+    @classmethod
+    def of(cls, threshold: float, tail: float, name: str) -> "Event":
+        """From a file's labels, which give a threshold even where it is one site's alone."""
+        return cls(tail=tail) if np.isfinite(tail) else cls(name=name) if name else cls(threshold)
+
+    def __str__(self) -> str:
+        """Seven digits name a single-precision 0.1 as 0.1."""
+        return self.name or (f"{self.threshold:.7g}" if np.isnan(self.tail) else f"tail {self.tail:.7g}")
+
+
 @dataclass(frozen=True)
 class Chances:
-    """What probabilities are of: for each of a part's members a `threshold` or else a `tail`.
+    """What probabilities are of: an event for each of a part's members.
 
-    `operator` is `>`, `>=`, `<` or `<=`; `above` or `below` if only the side is stated; or empty. With tails,
-    `limits` holds each site's thresholds.
+    `operator` is `>`, `>=`, `<` or `<=`; `above` or `below` if only the side is stated; or empty. Where sites have
+    their own thresholds, `limits` holds them.
     """
 
-    threshold: tuple[float, ...]
-    tail: tuple[float, ...]
+    events: tuple[Event, ...]
     unit: str = ""
     operator: str = ""
     limits: "Part | None" = None
 
     def labels(self) -> tuple[str, ...]:
-        """A name for each event. Seven digits name a single-precision 0.1 as 0.1."""
-        pairs = zip(self.threshold, self.tail, strict=True)
-        return tuple(f"{value:.7g}" if np.isnan(tail) else f"tail {tail:.7g}" for value, tail in pairs)
+        """A name for each event."""
+        return tuple(map(str, self.events))
+
+    @property
+    def by_site(self) -> bool:
+        """Whether the sites have their own thresholds for any event."""
+        return any(np.isnan(event.threshold) for event in self.events)
 
 
 @dataclass(eq=False, kw_only=True)

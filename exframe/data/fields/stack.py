@@ -223,13 +223,8 @@ class Stack:
         columns = ["run", "issue", "lead", "valid", "span", "clock", "case"]
         self.moments = table[columns].iloc[self._starts[:-1]].reset_index(drop=True)
         if self.chances:
-            events = {
-                label: event
-                for chances in (part.chances for part in self.parts if part.chances)
-                for label, *event in zip(chances.labels(), chances.threshold, chances.tail, strict=True)
-            }
-            threshold, tail = zip(*(events[label] for label in self.members), strict=True)
-            self.chances = replace(self.chances, threshold=threshold, tail=tail)
+            events = {str(event): event for part in self.parts if part.chances for event in part.chances.events}
+            self.chances = replace(self.chances, events=tuple(events[label] for label in self.members))
 
     def _runs(self, table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
         """Each row's run, and which it is of the unlabelled members that share their keys."""

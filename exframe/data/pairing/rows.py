@@ -9,7 +9,7 @@ import pandas as pd
 
 from exframe.data import quality
 from exframe.data.fields import Grid, Options
-from exframe.data.fields.part import HOUR, Chances, Part, Times, Values, commonest
+from exframe.data.fields.part import HOUR, Chances, Event, Part, Times, Values, commonest
 from exframe.errors import ExframeError, some
 from exframe.events import TOLERANCE
 
@@ -56,8 +56,8 @@ class RowPart(Part):
 class Rows:
     """A table from `read_table`, by moment and site.
 
-    Rows that differ in `member`, or for probabilities in `threshold` and `tail`, are one case. Others that nothing
-    tells apart are each a site of their own. `positions` is a table of stations that replaces the rows' own.
+    Rows that differ in `member`, or for probabilities in `threshold`, `tail` and `event`, are one case. Others that
+    nothing tells apart are each a site of their own. `positions` is a table of stations that replaces the rows' own.
     """
 
     def __init__(self, frame: pd.DataFrame, title: str, options: Options, positions: pd.DataFrame | None) -> None:
@@ -78,7 +78,9 @@ class Rows:
         time, lead = time[_firsts(self.moment)], lead[_firsts(self.moment)]
         issue, nothing = np.where(np.isnan(lead), np.nan, time), np.full(len(time), np.nan)
         self.times = Times(issue, lead, time + np.nan_to_num(lead), nothing, np.zeros(len(time)))
-        self.event = _numbered(np.zeros(len(frame)), *(frame[key] for key in ("threshold", "tail") if key in frame))
+        self.named = "threshold" in frame and "event" in frame and frame["event"].dtype.kind not in "fiub"
+        keys = [key for key in ("threshold", "tail", *["event"] * self.named) if key in frame]
+        self.event = _numbered(np.zeros(len(frame)), *(frame[key] for key in keys))
         self.member, self.members = np.zeros(len(frame), np.intp), None
         if "member" in frame:
             self.member, labels = pd.factorize(frame["member"], sort=True, use_na_sentinel=False)
@@ -130,22 +132,23 @@ class Rows:
         if any(name in frame and frame[name].dtype.kind not in "fiu" for name in ("threshold", "tail")):
             raise ExframeError(f"{self.title}: threshold or tail holds text. Give plain numbers.")
         limit, tail = frame.reindex(columns=["threshold", "tail"]).to_numpy(np.float64).T
-        fixed = np.where(np.isnan(tail), limit, np.nan)
-        if np.isnan(limit).all() or np.isnan(np.fmax(fixed, tail)).any():
+        name = frame["event"].astype(object).fillna("").to_numpy() if self.named else np.full(len(frame), "")
+        own = np.isfinite(tail) | (name != "")
+        if np.isnan(limit).all() or (np.isnan(limit) & ~own).any():
             raise ExframeError(f"{self.title}: some probabilities have no threshold. Fill that column in every row.")
-        if (event := _numbered(fixed, tail)).max() >= _MOST_EVENTS:
+        if (event := _numbered(np.where(own, np.nan, limit), tail, name)).max() >= _MOST_EVENTS:
             raise ExframeError(
                 f"{self.title} has {event.max() + 1} different thresholds. If they are each site's own, "
-                "name their event in a column `tail`."
+                "name their event in a column `event` or `tail`."
             )
         self._refuse_repeats(_numbered(self.moment, self.site, event), "threshold")
         if len(operators := set(frame["operator"].dropna()) if "operator" in frame else set()) > 1:
             raise ExframeError(f"{self.title} has the operators {some(sorted(operators))}. Score them apart.")
-        labels = (tuple(key[_firsts(event)].tolist()) for key in (fixed, tail))
-        chances = Chances(next(labels), next(labels), self._unit(["threshold"]), next(iter(operators), ""))
+        events = tuple(Event.of(limit[row], tail[row], str(name[row])) for row in _firsts(event))
+        chances = Chances(events, self._unit(["threshold"]), next(iter(operators), ""))
         limits = self._part(["threshold"], rows, limit[:, None], chances.unit, event, chances.labels())
         part = self._part(columns, rows, values, unit, event, chances.labels())
-        return replace(part, chances=replace(chances, limits=limits if np.isfinite(tail).any() else None))
+        return replace(part, chances=replace(chances, limits=limits if chances.by_site else None))
 
     def _sites(self, positions: pd.DataFrame | None) -> tuple[np.ndarray, Grid]:
         frame = self.frame

@@ -252,7 +252,7 @@ class Sources(AbstractContextManager["Sources"]):
                 "FILE" if self.options.flags else "table" if forecasts else "observations",
                 columns=columns,
                 require=names,
-                keep=[*self.wanted, *filter(None, [self.options.observed]), "operator"],
+                keep=[*self.wanted, *filter(None, [self.options.observed]), "operator", *["event"] * self.probability],
                 **{name: value for name, value in options.items() if value},
             )
             listing = self.stations if observing is None or observing.mesh else None

@@ -3,34 +3,25 @@
 import datetime
 import os
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
+from exframe.data.fields import Options
+from exframe.data.pairing import Pairing, Sources, meet, pair
+from exframe.data.pairing.places import check_interpolation
+from exframe.data.pairing.sources import listed
+from exframe.data.quality import CODES
 from exframe.data.thresholds import Thresholds
-from exframe.errors import ExframeError, some, suggest
-from exframe.files import Source, find
-from exframe.verification.assembling import cases_of, in_observed_units, with_member_scores
-from exframe.verification.cases import times
+from exframe.errors import ExframeError, suggest
+from exframe.files import Source
+from exframe.verification.blocks import evaluate_blocks
 from exframe.verification.contingency import BETAS, COST_LOSS, tuned_scores
-from exframe.verification.cutoffs import tune_cutoffs
 from exframe.verification.distribution import SPACES
-from exframe.verification.evaluation import (
-    OTHER_TABLES,
-    RESAMPLES,
-    Evaluation,
-    beside,
-    check_levels,
-    check_resampling,
-    evaluate,
-)
-from exframe.verification.joining import joined
-from exframe.verification.power_mean import tune_exponents
-from exframe.verification.records import with_thresholds
-from exframe.verification.sources import Sources
+from exframe.verification.evaluation import OTHER_TABLES, RESAMPLES, Evaluation, beside, check_levels, check_resampling
+from exframe.workflows.paired import Blocks, stated_event
 
 Names = str | Sequence[str] | Mapping[str, str | Sequence[str]]
 Day = str | datetime.date | None
@@ -63,11 +54,21 @@ def verify(
     reading: Mapping[str, Any] | None = None,
     missing_values: Sequence[float] | None = None,
     valid_range: Sequence[float] | None = None,
+    below: bool = False,
+    stations: Source | None = None,
+    interpolation: str = "nearest",
+    radius: float = 0.0,
+    level: float | str | None = None,
+    kinds: Mapping[str, str] | None = None,
+    accumulated: Sequence[str] | None = None,
+    periods: Mapping[str, float] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> Evaluation:
     """Score ensembles, single values or probabilities against observations. docs/verifying.md has the layouts.
 
     Args:
-        files: Tables, NetCDF, Zarr or GRIB, with forecasts, observations or both: a path, a glob or a list.
+        files: Tables, NetCDF, Zarr or GRIB, with forecasts, observations or both: a path, a glob, a
+            DataFrame, a Dataset or a list of them.
         observed: The observations' column or variable.
         members: The members' names or globs. A dict of them, by model name, compares models.
         probability: In place of members, a probability for each threshold, or a dict of them by model name.
@@ -92,6 +93,15 @@ def verify(
         reading: What a table does not say about itself; see docs/files.md.
         missing_values: Numbers that mark a gap.
         valid_range: `[low, high]`. Values outside it are gaps, and none inside it is taken for a code.
+        below: The event is `<=`, or `<` with `strict`.
+        stations: A table of station, lat and lon, if the observations do not hold their positions.
+        interpolation: How a grid's values get to a station: nearest, bilinear, or the mean or max within `radius`.
+        radius: In km.
+        level: The level to read where a variable has several, such as 850 or surface.
+        kinds: What a variable is, where its file does not say: rain, speed, direction, temperature or other.
+        accumulated: The variables that are totals since the start of the run. An empty list says that none is.
+        periods: By variable, the hours that each value covers, where its file does not say.
+        units: By variable, `UNIT` or `FROM -> TO`.
     """
     models = _models(members, probability)
     thresholds = Thresholds({"values": thresholds}).values.tolist() if np.size(thresholds) else []
@@ -99,44 +109,64 @@ def verify(
     tuned_scores(betas, cost_loss)
     check_resampling(resamples, block_days)
     first_day, last_day, tuning_day = _day("--start", start), _day("--end", end), _day("--tune-end", tune_end)
-    paths, observed_paths = find(files, "FILE"), find(observed_files, "--observed-files") if observed_files else []
-    _check_outputs(out, report, [*paths, *observed_paths])
-    paths = [path for path in paths if path not in observed_paths] or paths
-    sources = Sources(paths, observed, observed_paths, strict, columns or {}, reading, missing_values, valid_range)
-    forecasts, notes = {}, []
-    for name, patterns in models.items():
-        records, observations = sources.read(patterns, members is None)
-        records = in_observed_units(joined(records, observations) if observations else records, members is None)
-        cases, more = cases_of(
-            records if members is not None else with_thresholds(records, thresholds), observed, strict
+    check_interpolation(interpolation, radius)
+    observed_paths = [] if observed_files is None else listed(observed_files, "--observed-files")
+    paths = listed(files, "FILE")
+    _check_outputs(out, report, [path for path in (*paths, *observed_paths) if isinstance(path, Path)])
+    apart = [path for path in observed_paths if isinstance(path, Path)]
+    paths = [path for path in paths if not isinstance(path, Path) or path not in apart] or paths
+    options = Options(
+        columns=columns or {},
+        kinds=kinds,
+        accumulated=accumulated,
+        periods=periods,
+        units=units,
+        missing_values=missing_values,
+        valid_range=None if valid_range is None else {"*": list(valid_range)},
+        observed=observed,
+        codes=CODES,
+        flags=True,
+    )
+    flag, wanted = (
+        "--probability" if members is None else "--members",
+        [name for names in models.values() for name in names],
+    )
+    reader: dict[str, Any] = {"probability": members is None, "stations": stations, "table": {"reading": reading}}
+    with Sources(paths, replace(options, level=level), wanted, observed_paths, **reader) as sources:
+        pairings, notes = {}, []
+        for name, patterns in models.items():
+            forecast = sources.forecast(patterns, flag, level)
+            truth = sources.observation(forecast, patterns, "--observed")
+            here, there, remarks = meet(forecast, truth, interpolation, radius)
+            pairings[name] = _during(pair(forecast, truth, (here, there)), first_day, last_day)
+            notes += remarks
+        sources.refuse_unused()
+        strict, below, remarks = stated_event([item.forecast.field for item in pairings.values()], strict, below)
+        blocks = {
+            name: Blocks(pairing, observed, members is None, thresholds, strict, below, area_weights)
+            for name, pairing in pairings.items()
+        }
+        evaluation = evaluate_blocks(
+            blocks,
+            thresholds=thresholds,
+            quantiles=sorted(set(quantiles)),
+            spaces=spaces,
+            tune_end=tuning_day,
+            by_station=by_station,
+            resamples=resamples,
+            block_days=block_days,
+            betas=betas,
+            cost_loss=cost_loss,
+            seed=seed,
         )
-        notes += records.notes + more
-        cases = _during(_weighted(cases) if area_weights else cases, first_day, last_day, "--start and --end")
-        if members is not None:
-            notes += _on_members(name, cases)
-            suffixes = [f"_{space}" for space in spaces if space != "none"]
-            cases = with_member_scores(cases, thresholds, sorted(set(quantiles)), suffixes)
-        forecasts[name] = cases
-    sources.refuse_unused()
-    notes += _share_leads(forecasts)
-    cutoffs = {}
-    for name, cases in forecasts.items():
-        tuning, cases = (cases, cases) if tuning_day is None else _split(cases, tuning_day)
-        if tuning_day is not None:
-            cutoffs[name] = [tune_cutoffs(tuning, betas=betas, cost_loss=cost_loss)]
-            notes.append(f"The days up to {tuning_day} are the validation data, and are not scored.")
-        if cases.sizes.get("member", 0) > 1:
-            cases = tune_exponents(tuning).add_to(cases)
-        forecasts[name] = cases
-    options: dict[str, Any] = {"resamples": resamples, "block_days": block_days, "seed": seed}
-    evaluation = evaluate(forecasts, cutoffs, by_station=by_station, betas=betas, cost_loss=cost_loss, **options)
-    evaluation.notes[:0] = dict.fromkeys(notes)
+    read = [note for model in blocks.values() for note in model.notes()]
+    evaluation.notes[:0] = dict.fromkeys([*read, *notes, *remarks])
     if out:
         evaluation.write_beside(out)
     if report:
         from exframe.report import write_report
 
-        write_report(report, evaluation, title=f"{observed}: {some((path.name for path in paths), 2)}")
+        write_report(report, evaluation, title=f"{observed}: {forecast.title}")
     return evaluation
 
 
@@ -178,45 +208,17 @@ def _day(flag: str, given: Day) -> np.datetime64 | None:
         raise ExframeError(f"{flag} is '{given}', which is not a day. Write it as YYYY-MM-DD.") from None
 
 
-def _during(cases: xr.Dataset, first: np.datetime64 | None, last: np.datetime64 | None, flags: str) -> xr.Dataset:
+def _during(pairing: Pairing, first: np.datetime64 | None, last: np.datetime64 | None) -> Pairing:
+    """The forecasts that were issued on these days."""
     if first is None and last is None:
-        return cases
-    if (time := times(cases)) is None:
-        raise ExframeError(f"The forecasts have no times for {flags}. Name their column with --columns.time NAME.")
-    day = time.astype("datetime64[D]")
-    keep = (day >= (day.min() if first is None else first)) & (day <= (day.max() if last is None else last))
-    if not keep.any():
-        raise ExframeError(f"No case is left by {flags}: the forecasts run from {day.min()} to {day.max()}.")
-    return cases.isel(case=keep)
-
-
-def _split(cases: xr.Dataset, day: np.datetime64) -> tuple[xr.Dataset, xr.Dataset]:
-    """The cases to tune on and those to score. No observation is in both."""
-    after = day + np.timedelta64(1, "D")
-    tuning, scored = _during(cases, None, day, "--tune-end"), _during(cases, after, None, "--tune-end")
-    hours_left = (after - tuning["time"]) / np.timedelta64(1, "h")
-    return tuning.assign(observed=tuning["observed"].where(hours_left > tuning["lead"].fillna(0))), scored
-
-
-def _weighted(cases: xr.Dataset) -> xr.Dataset:
-    if not (abs(cases["latitude"]) <= 90).all():
-        raise ExframeError("--area-weights needs every site's latitude and longitude. Add them, or leave it out.")
-    return cases.assign_coords(weight=("site", np.cos(np.radians(cases["latitude"].to_numpy()))))
-
-
-def _on_members(name: str, cases: xr.Dataset) -> list[str]:
-    present, size = cases["members"].count("member").to_numpy(), cases.sizes["member"]
-    short = np.count_nonzero((present > 0) & (present < size))
-    gaps = f" In {short:,} forecasts some are missing, and the others count." if short else ""
-    return [f"{name} has {size} member{'s' * (size > 1)}.{gaps}"]
-
-
-def _share_leads(forecasts: dict[str, xr.Dataset]) -> list[str]:
-    """Cut the models down, in place, to the leads that all have."""
-    leads = [cases["lead"].to_numpy() for cases in forecasts.values()]
-    if all(np.array_equal(leads[0], other, equal_nan=True) for other in leads):
-        return []
-    if not len(shared := reduce(np.intersect1d, leads)):
-        raise ExframeError(f"{some(forecasts)} have no lead in common. Score them one at a time.")
-    forecasts.update({name: cases.sel(lead=shared) for name, cases in forecasts.items()})
-    return [f"Only the leads that all models have are scored: {some((f'{lead:g}' for lead in shared), 12)} h."]
+        return pairing
+    moments = pairing.forecast.moments
+    if (time := moments["issue"].fillna(moments["valid"])).isna().any():
+        raise ExframeError("The forecasts have no times for --start and --end. Name them with --columns.time NAME.")
+    day = time.to_numpy().astype("datetime64[s]").astype("datetime64[D]")
+    keep = np.flatnonzero(
+        (day >= (day.min() if first is None else first)) & (day <= (day.max() if last is None else last))
+    )
+    if not len(keep):
+        raise ExframeError(f"No case is left by --start and --end: the forecasts run from {day.min()} to {day.max()}.")
+    return replace(pairing, forecast=pairing.forecast.take(keep), match=pairing.match[keep])
