@@ -12,7 +12,6 @@ from exframe.errors import ExframeError, refuse_unknown, some
 from exframe.events import exceeds, happens, operator
 
 log = logging.getLogger(__name__)
-_NOT_YET = {"below"}
 
 
 class UnseenEvents(ExframeError):
@@ -100,7 +99,7 @@ class Thresholds:
     def __init__(self, setting: Mapping[str, Any] | None = None) -> None:
         given = {key: value for key, value in (setting or {}).items() if value is not None}
         kinds, flags = ("values", "tail", "columns", "return_periods"), ("wet_only", "strict", "below")
-        refuse_unknown(given, {*kinds, *flags} - _NOT_YET, "thresholds")
+        refuse_unknown(given, (*kinds, *flags), "thresholds")
         self.values, self.return_periods = (_numbers(key, given.get(key, [])) for key in ("values", "return_periods"))
         self.columns = _names(given.get("columns", []))
         others = len(self.values) + len(self.columns) + len(self.return_periods)

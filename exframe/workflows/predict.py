@@ -27,7 +27,8 @@ from exframe.model.stored import alike
 from exframe.report.outlook import FAN_LEVELS
 from exframe.verification.contingency import WARNING_SCORE
 from exframe.verification.evaluation import check_levels
-from exframe.workflows.cases import Forecasting, collect, pooled, summary_of, with_levels
+from exframe.workflows import runs
+from exframe.workflows.cases import Forecasting, collect, pooled, stream, summary_of, with_levels
 from exframe.workflows.cutoffs import tuned_measures
 from exframe.workflows.forecast_file import by_time_and_station, described, joined, whole_times
 from exframe.workflows.forecast_report import LatestSamples, warnings_heard, write_report
@@ -108,18 +109,14 @@ def predict(
         issued = np.datetime_as_string(forecasts["time"].values[[0, -1]], unit="m")
         log.info("Wrote %s: %d issue time(s), %s to %s UTC", out, forecasts.sizes["time"], *issued)
     if report:
-        cases = joined(stream(forecasting, data, LatestSamples(samples), device, [summary_of(FAN_LEVELS)]))
+        cases = collect(forecasting, data, LatestSamples(samples), device, [summary_of(FAN_LEVELS)])
         distributed.on_first(lambda: write_report(Path(report), arranged(cases, FAN_LEVELS, True), samples, notes))
     return forecasts
 
 
-def stream(*arguments: Any) -> list[xr.Dataset]:
-    return [collect(*arguments)]
-
-
 def _operational(run: Path) -> Path:
     """The run itself, or the refit of a cross-validation."""
-    if not (run / "fold-1").is_dir():
+    if not runs.has_folds(run):
         return run
     refits = sorted(run.glob("refit-*"))
     if len(refits) != 1:

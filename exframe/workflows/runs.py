@@ -65,6 +65,11 @@ def occupied(folder: Path) -> bool:
     return folder.is_dir() and any(not path.name.startswith(".") for path in folder.iterdir())
 
 
+def has_folds(folder: Path) -> bool:
+    """Whether the folder holds a cross-validation."""
+    return (folder / "fold-1").is_dir()
+
+
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Keep other runs out of a folder. The lock ends with its process, however that ends."""

@@ -125,8 +125,9 @@ def _run(base: dict[str, Any], values: dict[str, Any], folder: Path) -> dict[str
         reason = last.removeprefix("exframe: ") if status > 0 else f"Killed by signal {-status}."
         log.warning("  failed: %s", reason)
         return {"error": reason}
-    validation = read(folder / BEST)["validation"]
-    return {name: validation[name] for name in SCORES if name in validation}
+    # With folds, a trial has a model in each, and their mean score counts.
+    validation = pd.DataFrame([read(path)["validation"] for path in folder.rglob(BEST)]).mean()
+    return {name: float(validation[name]) for name in SCORES if name in validation}
 
 
 def _rank(trials: list[dict[str, Any]], folder: Path, metric: str, sign: int) -> pd.DataFrame:

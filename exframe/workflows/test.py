@@ -10,6 +10,7 @@ from exframe.model.checkpoint import Checkpoint
 from exframe.verification.evaluation import Evaluation
 from exframe.workflows import runs
 from exframe.workflows.cutoffs import tune
+from exframe.workflows.folds import rescore
 from exframe.workflows.score import Contender, score
 from exframe.workflows.tracker import Tracker
 from exframe.workflows.trained import reopen
@@ -27,11 +28,13 @@ def test(
     The result has the DataFrames `scores` and `differences`, the `verdict` and the `notes`.
 
     Args:
-        run: A run folder or a checkpoint.
+        run: A run folder or a checkpoint. The folds of a cross-validation are scored together.
         out: Where to write. By default the run folder.
         overrides: Values by dotted key, under `data`, `scoring`, `wandb` and `trainer`.
         allow: Installed but unregistered classes that the checkpoint may import.
     """
+    if runs.has_folds(Path(run)):
+        return rescore(Path(run), Path(out or run), overrides)
     best = Checkpoint.load(run, allow)
     folder = Path(run) if Path(run).is_dir() else Path(run).parent
     in_run = Path(run).is_dir() and (folder / runs.CONFIG).exists()

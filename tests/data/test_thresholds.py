@@ -9,11 +9,6 @@ from exframe.events import exceeds
 SITES = [np.arange(1.0, 101), np.r_[np.zeros(90), 1:11, np.nan], np.array([np.nan])]
 
 
-@pytest.fixture(autouse=True)
-def with_below(monkeypatch):
-    monkeypatch.setattr("exframe.data.thresholds._NOT_YET", set())
-
-
 def test_a_tail_is_each_sites_own_observed_quantile():
     events = Thresholds({"tail": [0.055], "values": [10]}).fit(SITES)
     np.testing.assert_array_equal(events.values, [[10, 95], [10, 5], [10, np.nan]])
