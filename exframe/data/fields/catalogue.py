@@ -48,7 +48,7 @@ class Catalogue(AbstractContextManager["Catalogue"]):
         self.options = options or Options()
         self.holders: list[Holder] = []
         self.damaged: list[str] = []
-        self._handles, self._library = Handles(self.options.columns), Library()
+        self._handles, self._library = Handles(self.options.columns, self.options.mend), Library()
         self._meshes: dict[Grid, Grid] = {}
         for source in sources:
             try:

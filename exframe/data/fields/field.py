@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from exframe.data.fields.options import Options
 from exframe.data.fields.part import Part
 from exframe.data.fields.spans import decide_period
 from exframe.data.fields.stack import Stack
+from exframe.data.units import parse_unit
 from exframe.data.variable import Variable
 
 
@@ -18,6 +21,8 @@ class Field(Stack):
         super().__init__(parts, options, **roles)
         self._told, self._given = bool(self.variable.evidence), self.moments["span"]
         self._decide(self.variable)
+        if not (self._told or self.observed or self.probability) and self.variable.period in ("", "total"):
+            self._try_total()
 
     def like(self, other: "Field") -> None:
         """Take the kind of what it is paired with, if nothing told its own."""
@@ -28,6 +33,19 @@ class Field(Stack):
         """Be what a model's variable was, but for what the files state: one run shows too little to decide by."""
         trained = Variable.from_dict(stored)
         self._decide(self._of_kind(trained.kind, "training"), trained)
+
+    def _try_total(self) -> None:
+        """What may be a depth, under a name that tells nothing, is a total of rain if it never falls during a run."""
+        plain, unit = self.variable, parse_unit(self.variable.unit)
+        if plain.unit or plain.period == "total":
+            depth = unit.kind == "length" if unit else not plain.unit
+        else:
+            several = self.moments["lead"].nunique() > 1
+            depth = several and plain.seen(self.read(np.arange(1)).values).kind == "rain"
+        if depth:
+            self._decide(self._of_kind("rain", "its being a total"))
+            if self.variable.period != "total":
+                self._decide(plain)
 
     def _of_kind(self, kind: str, evidence: str) -> Variable:
         return replace(Variable.decide(self.name, self.variable.unit, kinds={self.name: kind}), evidence=(evidence,))

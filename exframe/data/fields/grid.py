@@ -55,7 +55,8 @@ class Grid:
     def shared(self) -> "Grid":
         """An equal grid that is in use already, so that the thousands of files of an archive hold one."""
         heights = b"" if self.altitude is None else self.altitude.tobytes()
-        return _known.setdefault(self._digest + repr(self.dims).encode() + heights, self)
+        labels = {name: (item.dims, item.attrs) for name, item in self.coordinates.variables.items()}
+        return _known.setdefault(self._digest + repr((self.dims, labels)).encode() + heights, self)
 
     def __len__(self) -> int:
         return len(self.y)

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -87,8 +87,8 @@ def open_dataset(path: str | os.PathLike[str], **options: Any) -> xr.Dataset:
 class Handles:
     """The datasets that were used last, with the user's names `{ours: theirs}`. Each process opens its own."""
 
-    def __init__(self, columns: Mapping[str, str]) -> None:
-        self.columns = columns
+    def __init__(self, columns: Mapping[str, str], mend: Callable[[xr.Dataset], xr.Dataset] | None = None) -> None:
+        self.columns, self.mend = columns, mend
         self._open: dict[str, xr.Dataset] = {}
         self._process = os.getpid()
 
@@ -113,9 +113,10 @@ class Handles:
             self._open.popitem()[1].close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Handles, (self.columns,)
+        return Handles, (self.columns, self.mend)
 
     def _renamed(self, data: xr.Dataset) -> xr.Dataset:
+        data = self.mend(data) if self.mend else data
         ours = {words(str(theirs)): name for name, theirs in self.columns.items()}
         names = {old: ours[words(str(old))] for old in {*data.variables, *data.dims} if words(str(old)) in ours}
         names = {old: new for old, new in names.items() if old != new}

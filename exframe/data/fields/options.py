@@ -2,7 +2,7 @@
 
 import fnmatch
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +17,7 @@ class Options:
     `observed` names the observations, whose dimensions help to tell what a forecast's beside them are.
     `codes` are numbers that mean "missing" unless a `valid_range` is given. With `flags`, a remedy names a flag
     instead of a key of the config, and `spellings` replaces the wording of some, as in `{"level": "--level {value}"}`.
+    `mend` takes each NetCDF or Zarr dataset as it is opened, and returns it without a published dataset's quirk.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -31,6 +32,7 @@ class Options:
     codes: Sequence[float] = ()
     flags: bool = False
     spellings: Mapping[str, str] = field(default_factory=dict)
+    mend: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
         check_kinds(self.kinds)

@@ -27,10 +27,12 @@ def pair(
     hours: float | None = None,
     ends: Ends | None = None,
     as_given: bool = False,
+    statistic: str = "sum",
 ) -> Pairing:
     """The two over one period and in one unit: the observation's, or `hours`. `ends` chooses among the forecasts.
 
     Without `places`, as `meet` gives them, each stays on its own grid. With `as_given`, only times are matched.
+    `statistic` makes the `hours` if neither file says how its values combine.
     """
     if len(observed.members) > 1:
         raise ExframeError(f"{observed} has {len(observed.members)} members, so it is no observation. Name another.")
@@ -38,7 +40,7 @@ def pair(
     if not forecast.probability:
         forecast.like(observed)
         observed.like(forecast)
-    method = "" if as_given else _method(forecast, observed, hours)
+    method = "" if as_given else _method(forecast, observed, statistic if hours else "")
     # Totals that were observed for each run are what is forecast.
     totals = {forecast.variable.period, observed.variable.period} == {"total"}
     by_step = not as_given and (bool(hours) or not totals or not _same_moments(forecast, observed))
@@ -84,7 +86,7 @@ def _same_moments(forecast: Field, observed: Field) -> bool:
     return len(observed.moments[keys].merge(forecast.moments[keys])) >= len(forecast.moments)
 
 
-def _method(forecast: Field, observed: Field, hours: float | None) -> str:
+def _method(forecast: Field, observed: Field, default: str) -> str:
     """How both combine in time. One that does not say follows the other."""
     ours, theirs = method_of(forecast), method_of(observed)
     both = {ours, theirs} - {""}
@@ -104,7 +106,7 @@ def _method(forecast: Field, observed: Field, hours: float | None) -> str:
             f"{forecast} is {PERIODS[forecast.variable.period]}, but {observed} is "
             f"{PERIODS[observed.variable.period]}, so the period cannot be made. {remedy}."
         )
-    return next(iter(both), "sum" if hours else "")
+    return next(iter(both), default)
 
 
 def _lengths(forecast: Field, observed: Field, method: str, hours: float | None) -> list[float | None]:

@@ -11,6 +11,7 @@ from field_files import by_valid_time, gauges, message, rain, write_grib
 import exframe
 from exframe import ExframeError
 from exframe.cli import main
+from exframe.data.fields import Catalogue
 
 TRUTH = rain(runs=4, leads=8, members=1)
 FORECAST = TRUTH.isel(member=0, drop=True)
@@ -76,6 +77,13 @@ def test_the_settings_overrule_the_file():
         scores(mislabelled, ANALYSIS, accumulated=["tp"])
     nameless = [item.drop_attrs(deep=False) for item in (FORECAST, DAILY)]
     assert scores(*nameless, name="x", kinds={"x": "rain"}) == (0, {24: 120})
+
+
+@pytest.mark.parametrize(("unit", "scale"), [("mm", 1), ("m", 1e-3), ("", 1)])
+def test_totals_under_a_name_that_tells_nothing(unit, scale):
+    for values, period in ((FORECAST.cumsum("lead"), {"total"}), (FORECAST, {"", "sum"})):
+        field = Catalogue([(values * scale).assign_attrs(units=unit).rename("fc")]).field("fc")
+        assert field.variable.period in period
 
 
 def test_a_run_that_starts_at_lead_0_with_its_start_as_a_variable():
