@@ -3,24 +3,18 @@
 import functools
 import os
 import re
-import shutil
-import tarfile
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from exframe.data.drafts import Draft
 from exframe.data.store import prepare
+from exframe.data.tables.large import TAR, extract
 from exframe.errors import ExframeError
 
 KINDS = {"arome": ("2m", "10m", "P_sea_level", "PRECIP"), "arpege": ("3D_isobar", "3D_height")}
 
 _UNPACKED = "files"
-_TAR = r"\.(?:tar|tar\.gz|tgz)"
-# A download holds an archive that holds the files. The largest file, a year of stations, is about 3 GB.
-_DEEPEST = 3
-_LARGEST = 20e9
 
 
 class Download:
@@ -63,7 +57,7 @@ class Download:
         """The files that match `pattern`, and those in archives that match `packed`. Both capture a period."""
         loose = {name: match[1] for name in self._files if (match := re.fullmatch(pattern, name))}
         archives = {
-            match[1]: path for name, path in sorted(self._files.items()) if (match := re.fullmatch(packed + _TAR, name))
+            match[1]: path for name, path in sorted(self._files.items()) if (match := re.fullmatch(packed + TAR, name))
         }
         found = {name: self._files[name] for name in loose}
         waiting = [
@@ -93,32 +87,4 @@ def _unpack(draft: Draft, archives: list[Path], pattern: str) -> dict[str, Any]:
 
 
 def _unpack_one(draft: Draft, archive: Path, pattern: str) -> list[str]:
-    try:
-        with archive.open("rb") as stream:
-            return _extract(stream, pattern, draft.path / _UNPACKED, 1)
-    except (tarfile.TarError, zlib.error, EOFError) as error:
-        raise ExframeError(f"Cannot unpack {archive}: {error}. Download it again, or move it away.") from error
-
-
-def _extract(stream: IO[bytes], pattern: str, folder: Path, depth: int) -> list[str]:
-    names = []
-    with tarfile.open(fileobj=stream, mode="r|*") as archive:
-        for member in archive:
-            # Only the last part of a name is used, so nothing can land outside the folder.
-            name = Path(member.name).name
-            nested = bool(re.fullmatch(r"[^.].*" + _TAR, name))
-            if not member.isfile() or not (nested or re.fullmatch(pattern, name)):
-                continue
-            if member.size > _LARGEST or (nested and depth == _DEEPEST):
-                raise tarfile.TarError(f"{name} is over {_LARGEST / 1e9:g} GB or over {_DEEPEST} archives deep")
-            inner = archive.extractfile(member)
-            assert inner is not None
-            if nested:
-                names += _extract(inner, pattern, folder, depth + 1)
-                continue
-            with (folder / name).open("wb") as file:
-                shutil.copyfileobj(inner, file)
-                file.flush()
-                os.fsync(file.fileno())
-            names.append(name)
-    return names
+    return extract(archive, pattern, draft.path / _UNPACKED)

@@ -17,7 +17,7 @@ from ..stations.record import Record
 from ..stations.timeline import Timeline
 from .archive import KINDS, Download
 from .hourly import UNITS, read_hourly
-from .selection import CountedRecipe, WithinTheDay
+from .selection import PaperPlanner, WithinTheDay
 
 # Table 1 and section 3.1 of the paper, for each target.
 _WIND = ["wind_speed", "wind_direction", "temperature"]
@@ -115,7 +115,7 @@ class MeteoNet(Stations):
         )
         self.archive, self.delay = Download(str(root), self.zone, cache), delay
         minimum = _MINIMUM_SAMPLES[target] if minimum_samples is None else minimum_samples
-        self.recipe = CountedRecipe(**vars(self.recipe), minimum_samples=minimum)
+        self.planner = PaperPlanner(**vars(self.planner), minimum_samples=minimum)
 
     def sources(self) -> list[Path]:
         return self.archive.stations()

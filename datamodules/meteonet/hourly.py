@@ -15,7 +15,7 @@ from exframe.geodesy import distance
 
 from ..stations.record import Record
 from ..stations.timeline import HOUR, Timeline
-from .observations import REPORTS, SUMS, Piece, sum_piece
+from .observations import REPORTS, SUMS, ByteRange, sum_piece
 
 UNITS = {
     "wind_speed": "m/s",
@@ -40,12 +40,12 @@ def read_hourly(files: Sequence[Path], cache: str | None) -> Record:
     Rain is the sum of all ten reports. The others are means of at least six, and the direction is the mean wind's.
     """
     store = prepare("meteonet-hourly", {"revision": _REVISION}, files, functools.partial(_build, files=files), cache)
-    return Record.unpack(store, store.meta)
+    return Record.stored(store)
 
 
 def _build(draft: Draft, files: Sequence[Path]) -> dict[str, Any]:
     spans = [(path, start) for path in files for start in range(0, path.stat().st_size, PIECE_BYTES)]
-    pieces = [Piece(path, start, start + PIECE_BYTES, number) for number, (path, start) in enumerate(spans)]
+    pieces = [ByteRange(path, start, start + PIECE_BYTES, number) for number, (path, start) in enumerate(spans)]
     results = draft.run("Reading stations", sum_piece, pieces)
     found = sorted(
         ((piece, result) for piece, result in zip(pieces, results, strict=True) if result["period"]),
@@ -101,7 +101,7 @@ def _build(draft: Draft, files: Sequence[Path]) -> dict[str, Any]:
     return facts
 
 
-def _load(draft: Draft, piece: Piece) -> dict[str, np.ndarray]:
+def _load(draft: Draft, piece: ByteRange) -> dict[str, np.ndarray]:
     with np.load(piece.sums(draft)) as arrays:
         return dict(arrays)
 

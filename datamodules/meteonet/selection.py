@@ -11,7 +11,7 @@ from exframe.data.description import Input
 from exframe.errors import ExframeError
 
 from ..stations.extras import Extra, Lookup, Query
-from ..stations.planner import Recipe
+from ..stations.planner import Planner
 from ..stations.record import Record
 from ..stations.timeline import HOUR, lead_steps
 
@@ -47,7 +47,7 @@ class _Early(Lookup):
 
 
 @dataclass(frozen=True)
-class CountedRecipe(Recipe):
+class PaperPlanner(Planner):
     """Forecasts the stations that have every target of `minimum_samples` issue times in three years.
 
     Only the training days are looked at, and the count is scaled to their number.

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from exframe.data.drafts import Draft
 from exframe.data.variable import Variable
 from exframe.errors import ExframeError, suggest
 
@@ -82,6 +84,16 @@ def fit_channels(
 def scale(record: Record, channels: Sequence[Channel]) -> np.ndarray:
     """The channels as (station + 1, time + 1, channel). The last station and time are NaN, for absent ones."""
     return np.concatenate(list(scaled_in_parts(record, channels)))
+
+
+def write_scaled(draft: Draft, record: Record, channels: Sequence[Channel]) -> dict[str, Any]:
+    """Store the result of `scale`, without holding it."""
+    draft.allocate("scaled", (len(record.stations) + 1, len(record.seconds) + 1, len(channels)), np.float32)
+    start = 0
+    for scaled in scaled_in_parts(record, channels):
+        draft.write("scaled", start, scaled)
+        start += len(scaled)
+    return {}
 
 
 def scaled_in_parts(record: Record, channels: Sequence[Channel]) -> Iterator[np.ndarray]:

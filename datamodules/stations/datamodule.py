@@ -13,7 +13,6 @@ import pandas as pd
 from exframe.data import tables
 from exframe.data.datamodule import Batch, DataModule
 from exframe.data.description import Description, Target
-from exframe.data.drafts import Draft
 from exframe.data.resolution import is_auto, resolve
 from exframe.data.split import PARTS, Partition
 from exframe.data.steps import Steps
@@ -25,19 +24,19 @@ from exframe.errors import ExframeError, some
 from exframe.files import find
 from exframe.settings import plain
 
-from .channels import scale, scaled_in_parts
+from .channels import scale, write_scaled
 from .extras import Extra
 from .gridded import GriddedForecasts
 from .notes import check_stations, check_values, check_variables, summarise
-from .observations import Observations
+from .observations import ObservationTables
 from .plan import Plan
-from .planner import Recipe
+from .planner import Planner
 from .record import Record
 from .rescale import Rescaling, check_setting
-from .sampling import check_sampling
-from .spans import recipe_for, with_window
+from .sampler import check_aggregate
+from .spans import planner_for, with_window
 from .timeline import YEAR, Timeline, as_time, parse_day_start, parse_step, spell
-from .windows import Places, Schedule, Windows
+from .windows import IssueTimes, Lineup, Windows
 
 # The arguments that play no part in reading, so that changing them keeps the store.
 _AFTER_READING = (
@@ -132,14 +131,14 @@ class Stations(DataModule):
         super().__init__(thresholds, split, batch_size, num_workers, weights)
         if inputs is not None and not len(inputs):
             raise ExframeError("data.inputs is empty. Name at least one variable, or set it to null for all.")
-        check_sampling(aggregate, coverage)
+        check_aggregate(aggregate, coverage)
         self.observations, self.stations, self.columns, self.reading = observations, stations, columns, reading
         self.target, self.inputs = tables.normal_name(target), inputs
         self.resolution, self.step, self.cache = resolution, parse_step(step), cache
         self.screening: dict[str, Any] = {"missing_values": missing_values, "valid_range": valid_range, "units": units}
         self.window = Window.parse(window)
         self._weight = self.weights.column and tables.normal_name(self.weights.column)
-        self._tables = Observations(
+        self._tables = ObservationTables(
             self.target,
             inputs,
             self._weight,
@@ -153,7 +152,7 @@ class Stations(DataModule):
         self.forecasts = forecasts or {}
         if directions is not None:
             directions = {tables.normal_name(k): v and tables.normal_name(v) for k, v in directions.items()}
-        self.recipe = Recipe(self.target, leads, history, neighbours, directions, minimum_cases)
+        self.planner = Planner(self.target, leads, history, neighbours, directions, minimum_cases)
         self.rescale = check_setting(rescale)
         self._rescaling: Rescaling | None = None
 
@@ -178,16 +177,16 @@ class Stations(DataModule):
         return GriddedForecasts.all_of(self.forecasts, self.cache)
 
     def describe(self) -> Description:
-        reports = _unpack(self._own_store)
+        reports = Record.stored(self._own_store)
         present = np.isfinite(reports.column(self.target)).any(1)
         partition = self.split.fit(as_time(reports.seconds), np.array(reports.stations)[present].tolist())
-        record = with_window(_without(reports, partition.held_out), self.window, self.target, partition)
+        record = with_window(reports.without(partition.held_out), self.window, self.target, partition)
         training = partition.of(as_time(record.seconds)) == 0
-        recipe = recipe_for(self.recipe, self.window, record.grid.step)
-        plan, observed = recipe.fit(record, self._inputs_of(record), training)
-        variable = Variable.from_dict(plan.variables[recipe.target])
+        planner = planner_for(self.planner, self.window, record.grid.step)
+        plan, observed = planner.fit(record, self._inputs_of(record), training)
+        variable = Variable.from_dict(plan.variables[planner.target])
         setting = self.window.resolution(self.resolution, plan.grid.step) if self.window else self.resolution
-        target = Target.of(observed, recipe.target, variable.unit, *resolve(setting, observed), variable)
+        target = Target.of(observed, planner.target, variable.unit, *resolve(setting, observed), variable)
         if is_auto(self.resolution):
             plan = dataclasses.replace(plan, steps=self._steps(record, target, plan.sites.names, training).latest)
         times = [as_time(record.seconds[training])] * len(observed)
@@ -195,27 +194,27 @@ class Stations(DataModule):
         del observed
         inputs = plan.inputs
         for name, extra in self._extras.items():
-            query = Schedule.of_part(0, partition, plan, record).query(plan.sites, plan, partition)
+            query = IssueTimes.of_part(0, partition, plan, record).query(plan.sites, plan, partition)
             more, plan.extras[name] = extra.describe(query)
             if taken := inputs.keys() & more.keys():
                 raise ExframeError(f"data.forecasts has the name {some(taken)}, which is taken. Choose another.")
             inputs.update(more)
-        pairs = recipe.pairs(record, plan, training)
-        layout = {"relevance": recipe.relevance(pairs, plan)}
+        pairs = planner.pairs(record, plan, training)
+        layout = {"relevance": planner.relevance(pairs, plan)}
         found = Description(inputs, target, plan.lead_hours, plan.sites, events, partition, layout, plan.to_dict())
         self._rescaling = Rescaling.fit(self.rescale, found, plan, pairs, training.sum() * plan.grid.step / YEAR)
         return found
 
     def select(self, part: str) -> Windows:
         plan, partition, target = self._plan, self.description.partition, self.description.target
-        check_variables(_unpack(self._store), plan, "data.observations")
+        check_variables(Record.stored(self._store), plan, "data.observations")
         seen = partition.seen_by(part)
         record, scaled = self._prepared(seen)
         # A station that training did not see can be scored only where a threshold does not depend on the station.
         only = partition.held_out if part == "test" else ()
         unseen = part == "test" and bool(only or np.isfinite(self.description.events.fixed).all())
-        places = Places.find(plan, record, target.name, absent=True, unseen=unseen, only=only)
-        schedule = Schedule.of_part(PARTS.index(part), seen, plan, record)
+        places = Lineup.find(plan, record, target.name, absent=True, unseen=unseen, only=only)
+        schedule = IssueTimes.of_part(PARTS.index(part), seen, plan, record)
         query = schedule.query(places.sites, plan)
         lookups = [self._extras[name].open(query, state) for name, state in plan.extras.items() if len(query.time)]
         known = np.isin(seen.of(as_time(record.seconds)), range(PARTS.index(part) + 1))
@@ -227,9 +226,9 @@ class Stations(DataModule):
         return Plan.from_dict(earlier.state).with_sites(Plan.from_dict(own.state), added).to_dict()
 
     def augment(self, batch: Batch, seed: int, epoch: int) -> Batch:
-        if self._rescaling is None:
+        if self._augmentation is None:
             return batch
-        return self._rescaling.apply(batch, seed, epoch, len(self.samples("train")))
+        return self._augmentation.apply(batch, seed, epoch, len(self.samples("train")))
 
     def read(self, files: list[Path]) -> Windows:
         """Every issue time whose whole window lies within the files, or the last time alone if there is none."""
@@ -251,10 +250,10 @@ class Stations(DataModule):
                 "The input is shorter than the model's window of %d steps of %s.", needed, spell(plan.grid.step)
             )
             seconds = record.seconds[-1:]
-        places = Places.find(plan, record, self.target, absent=False, unseen=True)
+        places = Lineup.find(plan, record, self.target, absent=False, unseen=True)
         if not len(places.sites):
             raise ExframeError(f"{some(tabular)} has no station that the model knows, and none with '{self.target}'.")
-        schedule = Schedule.at(seconds, plan, record)
+        schedule = IssueTimes.at(seconds, plan, record)
         query = schedule.query(places.sites, plan)
         lookups = [self._extras[name].open(query, state, claimed[name]) for name, state in plan.extras.items()]
         scaled = scale(record, plan.channels)
@@ -271,13 +270,13 @@ class Stations(DataModule):
 
     def observed(self) -> tuple[Sequence[str], np.ndarray, np.ndarray]:
         """The stations that are forecast, the record's times, and where the target was observed (station, time)."""
-        record = _unpack(self._store)
+        record = Record.stored(self._store)
         names = [name for name in self._plan.sites.names if name in record.stations]
         present = np.isfinite(record.column(self.target))
         return names, as_time(record.seconds), present[[record.stations.index(name) for name in names]]
 
     def notes(self) -> list[str]:
-        record = _unpack(self._store)
+        record = Record.stored(self._store)
         notes = [*summarise(record, self._plan, self.target, self._inputs_of(record))]
         notes += [*record.notes, *record.warnings, *([self._rescaling.note] if self._rescaling else [])]
         for part in PARTS:
@@ -295,6 +294,12 @@ class Stations(DataModule):
         if absent := plan.extras.keys() - self._extras.keys():
             raise ExframeError(f"The model was trained with the forecasts {some(absent)}. Keep them in data.forecasts.")
         return plan
+
+    @functools.cached_property
+    def _augmentation(self) -> Rescaling | None:
+        """With the scaling in use, which in fine-tuning is the earlier run's."""
+        current = {"description": self.description, "channels": self._plan.channels}
+        return self._rescaling and dataclasses.replace(self._rescaling, **current)  # type: ignore[arg-type]
 
     @functools.cached_property
     def _extras(self) -> dict[str, Extra]:
@@ -332,21 +337,13 @@ class Stations(DataModule):
 
     def _prepared(self, partition: Partition) -> tuple[Record, np.ndarray]:
         """The record with the window of its target, and its scaled channels. Both lie on disk."""
-        record, channels = _unpack(self._store), self._plan.channels
+        record, channels = Record.stored(self._store), self._plan.channels
         settings = {"record": self._store.path.name, "channels": self.description.state["channels"]}
         if self.window:
             settings |= {"window": vars(self.window), "starts": partition.starts, "parts": partition.parts}
             joined = functools.partial(with_window, record, self.window, self.target, partition)
-            record = _unpack(cached("window", settings, [], lambda: joined().pack(), self.cache, self))
-
-        def build(draft: Draft) -> dict[str, Any]:
-            draft.allocate("scaled", (len(record.stations) + 1, len(record.seconds) + 1, len(channels)), np.float32)
-            start = 0
-            for scaled in scaled_in_parts(record, channels):
-                draft.write("scaled", start, scaled)
-                start += len(scaled)
-            return {}
-
+            record = Record.stored(cached("window", settings, [], lambda: joined().pack(), self.cache, self))
+        build = functools.partial(write_scaled, record=record, channels=channels)
         return record, prepare("channels", settings, [], build, self.cache, self)["scaled"]
 
     @functools.cached_property
@@ -359,7 +356,7 @@ class Stations(DataModule):
         """The configured observations, read as the model's were, if it was trained on others or by format 1."""
         plan, own_format = self._plan, type(self).load is not Stations.load
         if plan.variables or own_format:
-            own = _unpack(self._own_store)
+            own = Record.stored(self._own_store)
             alike = all(
                 own.habits.get("aggregate", {}).get(k) == v for k, v in plan.habits.get("aggregate", {}).items()
             )
@@ -386,15 +383,3 @@ class Stations(DataModule):
         for warning in [*([] if read_now else store.meta["notes"]), *store.meta["warnings"]]:
             log.warning("%s", warning)
         return store
-
-
-def _unpack(store: Store) -> Record:
-    return Record.unpack(store, store.meta)
-
-
-def _without(record: Record, stations: Sequence[str]) -> Record:
-    if not stations:
-        return record
-    kept = ~np.isin(record.stations, stations)
-    names = tuple(np.array(record.stations)[kept].tolist())
-    return dataclasses.replace(record, values=record.values[kept], stations=names, positions=record.positions[kept])

@@ -18,7 +18,7 @@ from exframe.geodesy import distance
 
 from .plan import Plan
 from .record import Record, series_of
-from .sampling import Sampling, operations_of
+from .sampler import Sampler, operations_of
 from .timeline import Timeline, find_grid
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ _SAME_PLACE_KM = 0.01
 
 
 @dataclass(frozen=True)
-class Observations:
+class ObservationTables:
     """The settings of `Stations` that say how its tables are read. `weight` is a column to read as it is."""
 
     target: str
@@ -68,16 +68,16 @@ class Observations:
         del table
         if not isinstance(grid, Timeline):
             grid = find_grid([seconds for seconds, _ in series.values()], grid, self.day_start)
-        sampling = self._sampling(variables, attrs["columns"], trained)
-        record = Record.gather(series, sampling, pd.concat(places), grid)
-        self._refuse_lost_rain(record, sampling)
-        offsets = {name: offset for name, offset in sampling.offsets.items() if offset}
-        habits = {"learned": attrs["learned"], "aggregate": dict(sampling.operations), "offsets": offsets}
+        sampler = self._sampler(variables, attrs["columns"], trained)
+        record = Record.gather(series, sampler, pd.concat(places), grid)
+        self._refuse_lost_rain(record, sampler)
+        offsets = {name: offset for name, offset in sampler.offsets.items() if offset}
+        habits = {"learned": attrs["learned"], "aggregate": dict(sampler.operations), "offsets": offsets}
         return dataclasses.replace(
             record,
             units={variable.name: variable.unit for variable in variables if variable.unit},
             notes=tuple(dict.fromkeys(notes)),
-            meanings={v.name: dataclasses.asdict(_over_a_step(v, sampling, grid)) for v in variables},
+            meanings={v.name: dataclasses.asdict(_over_a_step(v, sampler, grid)) for v in variables},
             habits=habits,
         )
 
@@ -99,8 +99,8 @@ class Observations:
         if trained:
             request["learned"] = trained.habits.get("learned", {})
             if not trained.variables:
-                # Format 1 took no time zone from a header, so its models know the times as they are written.
-                request["reading"] = {"timezone": "UTC"} | {
+                # Format 1 took no time zone or bounds from a file, so its models know the times as they are written.
+                request["reading"] = {"timezone": "UTC", "time_bounds": False} | {
                     k: v for k, v in (request["reading"] or {}).items() if v is not None
                 }
         return request
@@ -125,27 +125,27 @@ class Observations:
         variables = [table.attrs["variables"].get(name, Variable(name)) for name in names]
         return [v.over("total", None, "the setting accumulated") if v.name in running else v for v in variables]
 
-    def _sampling(self, variables: list[Variable], columns: list[str], trained: Plan | None) -> Sampling:
+    def _sampler(self, variables: list[Variable], columns: list[str], trained: Plan | None) -> Sampler:
         if not trained:
-            return Sampling(variables, operations_of(self.aggregate, variables, columns), self.coverage)
+            return Sampler(variables, operations_of(self.aggregate, variables, columns), self.coverage)
         offsets = dict.fromkeys(trained.stations, 0) | trained.habits.get("offsets", {})
-        return Sampling(variables, trained.habits.get("aggregate", {}), self.coverage, offsets, not trained.variables)
+        return Sampler(variables, trained.habits.get("aggregate", {}), self.coverage, offsets, not trained.variables)
 
-    def _refuse_lost_rain(self, record: Record, sampling: Sampling) -> None:
+    def _refuse_lost_rain(self, record: Record, sampler: Sampler) -> None:
         """A target of unknown kind that behaves as rain does must not lose most of its reports."""
-        variable = next((variable for variable in sampling.variables if variable.name == self.target), None)
-        if variable and sampling.thinned(self.target) and variable.seen(record.column(self.target)).kind == "rain":
+        variable = next((variable for variable in sampler.variables if variable.name == self.target), None)
+        if variable and sampler.thinned(self.target) and variable.seen(record.column(self.target)).kind == "rain":
             raise ExframeError(
                 f"'{self.target}' comes more often than the steps, and looks like rain. Say how to join its reports, "
                 f"as in aggregate: {{{self.target}: sum}}, or last for the one at each step's end."
             )
 
 
-def _over_a_step(variable: Variable, sampling: Sampling, grid: Timeline) -> Variable:
+def _over_a_step(variable: Variable, sampler: Sampler, grid: Timeline) -> Variable:
     """A variable as the record has it."""
-    operation = sampling.joined().get(variable.name, "last")
+    operation = sampler.joined().get(variable.name, "last")
     if variable.period == "total":
-        operation = sampling.operations.get(variable.name, "last")
+        operation = sampler.operations.get(variable.name, "last")
     if operation == "last" or variable.period == "rate":
         return variable
     return variable.over(operation, grid.step / 3600, "the step")

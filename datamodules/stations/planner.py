@@ -29,7 +29,7 @@ class Pairs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Planner:
     """The settings of `Stations` that shape the plan."""
 
     target: str

@@ -8,10 +8,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from exframe.data.store import Store
 from exframe.data.variable import Variable
 from exframe.errors import ExframeError, suggest
 
-from .sampling import Sampling
+from .sampler import Sampler
 from .timeline import Timeline, find_grid, spell
 
 POSITION = ("lat", "lon", "altitude")
@@ -54,21 +55,21 @@ class Record:
         """
         if not isinstance(grid, Timeline):
             grid = find_grid([seconds for seconds, _ in series.values()], grid)
-        return cls.gather(dict(series), Sampling(list(map(Variable, variables))), sites, grid)
+        return cls.gather(dict(series), Sampler(list(map(Variable, variables))), sites, grid)
 
     @classmethod
     def gather(
         cls,
         series: dict[str, tuple[np.ndarray, np.ndarray]],
-        sampling: Sampling,
+        sampler: Sampler,
         sites: pd.DataFrame | None,
         grid: Timeline,
     ) -> Self:
         """As `from_series`. It empties `series` as it goes, so that a large record is never held twice."""
-        stations, variables = tuple(sorted(series)), tuple(variable.name for variable in sampling.variables)
+        stations, variables = tuple(sorted(series)), tuple(variable.name for variable in sampler.variables)
         seconds = np.empty(0, dtype=np.int64)
         for name in series:
-            series[name] = times, _ = sampling.apply(name, *series[name], grid)
+            series[name] = times, _ = sampler.apply(name, *series[name], grid)
             seconds = seconds if np.array_equal(seconds, times) else np.union1d(seconds, times)
         if not len(seconds):
             raise ExframeError(
@@ -88,7 +89,7 @@ class Record:
             values[index[name]] = np.nan
             values[index[name], np.searchsorted(seconds, times)] = np.where(np.isinf(rows), np.nan, rows)
         positions = _positions(sites, stations)
-        return cls(values, seconds, grid, stations, variables, positions, warnings=sampling.warnings(grid))
+        return cls(values, seconds, grid, stations, variables, positions, warnings=sampler.warnings(grid))
 
     @classmethod
     def from_table(
@@ -118,11 +119,24 @@ class Record:
         rows = np.searchsorted(self.seconds, seconds)
         return np.where(self.seconds.take(rows, mode="clip") == seconds, rows, len(self.seconds))
 
+    def without(self, stations: Sequence[str]) -> Self:
+        """The record of all other stations."""
+        if not stations:
+            return self
+        kept = ~np.isin(self.stations, stations)
+        names = tuple(np.array(self.stations)[kept].tolist())
+        return dataclasses.replace(self, values=self.values[kept], stations=names, positions=self.positions[kept])
+
     def pack(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """Arrays and plain metadata, for a store."""
         fields = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
         arrays = {name: fields.pop(name) for name in ("values", "seconds", "positions")}
         return arrays, {name: list(value) if isinstance(value, tuple) else value for name, value in fields.items()}
+
+    @classmethod
+    def stored(cls, store: Store) -> Self:
+        """From a store of what `pack` gave."""
+        return cls.unpack(store, store.meta)
 
     @classmethod
     def unpack(cls, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]) -> Self:

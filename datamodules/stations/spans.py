@@ -8,7 +8,7 @@ import numpy as np
 from exframe.data.split import UNUSED, Partition
 from exframe.data.window import Window
 
-from .planner import Recipe
+from .planner import Planner
 from .record import Record
 from .timeline import HOUR, as_time, history_steps
 
@@ -31,11 +31,11 @@ def with_window(record: Record, window: Window | None, target: str, partition: P
     )
 
 
-def recipe_for(recipe: Recipe, window: Window | None, step: int) -> Recipe:
-    """The recipe for a window. By default it ends a window's length ahead, and the history holds what of it is past."""
+def planner_for(planner: Planner, window: Window | None, step: int) -> Planner:
+    """The planner for a window. By default it ends its own length ahead, and the history holds what is past."""
     if window is None:
-        return recipe
-    leads = [window.hours] if recipe.leads is None else recipe.leads
+        return planner
+    leads = [window.hours] if planner.leads is None else planner.leads
     past = math.ceil((window.hours - min(leads, default=0)) * HOUR / step)
-    history = recipe.history or max(history_steps(None, step), past)
-    return dataclasses.replace(recipe, target=window.name(recipe.target), leads=leads, history=history)
+    history = planner.history or max(history_steps(None, step), past)
+    return dataclasses.replace(planner, target=window.name(planner.target), leads=leads, history=history)

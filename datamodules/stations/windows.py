@@ -20,7 +20,7 @@ from .timeline import as_time
 
 
 @dataclass(frozen=True)
-class Places:
+class Lineup:
     """The sites to forecast, and their stations in one record.
 
     `members` (site, 1 + neighbour) holds each site's own index in the record, then its neighbours'. A station that
@@ -70,7 +70,7 @@ class Places:
 
 
 @dataclass(frozen=True)
-class Schedule:
+class IssueTimes:
     """Issue times, with the record's rows for their windows (time, history) and targets (time, lead).
 
     A time that is absent or must not be seen has the row `len(record.seconds)`. `guarded` (time,) marks the
@@ -121,8 +121,8 @@ class Windows(Samples):
         description: Description,
         record: Record,
         scaled: np.ndarray,
-        places: Places,
-        schedule: Schedule,
+        places: Lineup,
+        schedule: IssueTimes,
         lookups: Sequence[Lookup] = (),
         *,
         labelled: bool,

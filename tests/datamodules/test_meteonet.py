@@ -85,9 +85,9 @@ def test_faulty_reports_are_left_out_and_counted(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (reports((7, "01/02/2016 00:06", "0,1,0,80,,280,")), "the date '01/02/2016 00:06'"),
+        (reports((7, "01/02/2016 00:06", "0,1,0,80,,280,")), "'01/02/2016 00:06' in column date.*as MeteoNet ships it"),
         (reports((7, "20160101 00:06", "0,calm,0,80,,280,")), "calm"),
-        (HEADER.replace("ff", "speed"), "no column ff"),
+        (reports((7, "20160101 00:06", "0,1,0,80,,280,")).replace("ff", "speed"), "no column 'ff'"),
         (reports(), "holds no report"),
     ],
 )

@@ -1,6 +1,6 @@
 """The one reader of tables, for every command. docs/files.md lists the forms that it takes."""
 
-from exframe.data.tables.bookkeeping import bookkeeping
+from exframe.data.tables.clerical import bookkeeping
 from exframe.data.tables.names import match, normal_name, variables
 from exframe.data.tables.sites import read_sites
 from exframe.data.tables.table import column_names, read_groups, read_table

@@ -3,13 +3,13 @@
 from typing import Any
 
 from exframe.data.tables.names import KEYS, POSITION, TIME_PARTS, matching
-from exframe.data.tables.part import Part
-from exframe.data.tables.request import Request
+from exframe.data.tables.part import TablePart
+from exframe.data.tables.request import TableRequest
 from exframe.data.units import same_unit
 from exframe.errors import ExframeError, suggest
 
 
-def check_keys(parts: list[Part], request: Request) -> None:
+def check_keys(parts: list[TablePart], request: TableRequest) -> None:
     """A key that is required, renamed or in any file must be in every file."""
     for key in KEYS:
         if key in request.require or key in request.renames or any(key in part.frame for part in parts):
@@ -24,7 +24,7 @@ def check_keys(parts: list[Part], request: Request) -> None:
                 )
 
 
-def agreed_facts(parts: list[Part], request: Request) -> dict[str, Any]:
+def agreed_facts(parts: list[TablePart], request: TableRequest) -> dict[str, Any]:
     """The `attrs` of the table, but for its notes."""
     sheets = [part.sheet for part in parts]
     columns = list(dict.fromkeys(name for sheet in sheets for name in sheet.naming.found))
@@ -44,7 +44,7 @@ def agreed_facts(parts: list[Part], request: Request) -> dict[str, Any]:
     }
 
 
-def learned_from(parts: list[Part]) -> dict[str, Any]:
+def learned_from(parts: list[TablePart]) -> dict[str, Any]:
     """The habits that the files show, and on which they do not differ."""
     shown: dict[str, list[Any]] = {}
     for part in parts:
@@ -54,7 +54,7 @@ def learned_from(parts: list[Part]) -> dict[str, Any]:
     return {key: values[0] for key, values in shown.items() if values.count(values[0]) == len(values)}
 
 
-def _unreadable(parts: list[Part]) -> dict[str, str]:
+def _unreadable(parts: list[TablePart]) -> dict[str, str]:
     """The columns that some file could not give, or that hold numbers in one file and text in another."""
     problems = {name: problem for part in reversed(parts) for name, problem in part.sheet.unreadable.items()}
     numeric = {name: part for part in parts for name in part.samples if part.frame[name].dtype.kind == "f"}
@@ -68,7 +68,7 @@ def _unreadable(parts: list[Part]) -> dict[str, str]:
     return problems
 
 
-def _units(parts: list[Part]) -> dict[str, str]:
+def _units(parts: list[TablePart]) -> dict[str, str]:
     """The units that the files state. Files that disagree cannot be joined."""
     stated: dict[str, tuple[str, str]] = {}
     for part in parts:

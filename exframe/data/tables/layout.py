@@ -29,7 +29,7 @@ _MANY = 20
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """`header` and `start` count lines from 0; without a line of names they are equal.
 
     `under` holds the rows between them, such as units, `rows` the first rows of data, and `width` the usual number
@@ -67,7 +67,7 @@ def filled(row: list[str]) -> int:
     return next((at + 1 for at in reversed(range(len(row))) if row[at]), 0)
 
 
-def sniff(name: str, data: bytes, reading: Reading, expected: Collection[str]) -> Layout | None:
+def sniff(name: str, data: bytes, reading: Reading, expected: Collection[str]) -> TextLayout | None:
     """The file's layout, or None if it is empty or a header alone. `expected` are names that the caller asks for."""
     lines = data[:_BYTES].decode(errors="ignore").split("\n")[: -1 if len(data) > _BYTES else None]
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.I) if lines else None
@@ -123,12 +123,12 @@ class _Shape:
             for test in (is_value, is_date)
         )
 
-    def merit(self, layout: Layout) -> tuple[bool, float, int]:
+    def merit(self, layout: TextLayout) -> tuple[bool, float, int]:
         """How well this delimiter explains the file."""
         fits = len(layout.names) >= self.filled - 1 and (self.delimiter != PADDED or len(layout.names) <= self.width)
         return fits, len(self.valued) * (1 if self.share > 0.5 else self.share), self._known(layout.names)
 
-    def layout(self, lines: list[str]) -> Layout | None:
+    def layout(self, lines: list[str]) -> TextLayout | None:
         """The table that starts within these lines."""
         rows = {at: split(line, self.delimiter) for at, line in enumerate(lines) if not _RULE.fullmatch(line)}
         rows = {at: row for at, row in rows.items() if any(row)}
@@ -146,10 +146,12 @@ class _Shape:
             if start is not None and below.index(start) < _HEADER_ROWS:
                 under = [rows[at] for at in below if at < start]
                 body = [row for at, row in data.items() if at >= start]
-                found = Layout(self.delimiter, header, start, rows[header], under, body, self.width, bool(self.dates))
+                found = TextLayout(
+                    self.delimiter, header, start, rows[header], under, body, self.width, bool(self.dates)
+                )
         return self._renamed(found, data) if self.reading.names else found
 
-    def _renamed(self, found: Layout | None, data: dict[int, list[str]]) -> Layout | None:
+    def _renamed(self, found: TextLayout | None, data: dict[int, list[str]]) -> TextLayout | None:
         """With `reading.names`, unless the file has a header of its own that uses them."""
         names = list(self.reading.names)
         if found and 2 * len({*map(normal_name, found.names)} & {*map(normal_name, names)}) > len(found.names):
@@ -164,7 +166,7 @@ class _Shape:
         while start - 1 in data:
             start -= 1
         rows = [row for at, row in data.items() if at >= start]
-        return Layout(self.delimiter, start, start, names, [], rows, self.width, bool(self.dates))
+        return TextLayout(self.delimiter, start, start, names, [], rows, self.width, bool(self.dates))
 
     def _header(self, rows: dict[int, list[str]], remarks: set[int], data: dict[int, list[str]]) -> int | None:
         """The line of names. A legend may hold small tables of its own, and a long table may repeat its header."""

@@ -42,6 +42,7 @@ class Reading:
     time_format: str | None = None
     day_first: bool | None = None
     timezone: str | None = None
+    time_bounds: bool = True
     duplicates: str | None = None
     station_pattern: str | None = None
     archive_files: str | None = None
@@ -80,7 +81,7 @@ def _fault(key: str, value: Any) -> str | None:
     """What the setting should have been, or None if it is sound."""
     if key in _CHOICES:
         return None if value in _CHOICES[key] else " or ".join(f"'{choice}'" for choice in _CHOICES[key])
-    if key == "day_first":
+    if key in ("day_first", "time_bounds"):
         return None if isinstance(value, bool) else "true or false"
     if key == "header_line":
         return None if type(value) is int and value > 0 else "a line number, counted from 1"

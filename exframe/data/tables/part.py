@@ -13,7 +13,7 @@ from exframe.data.tables.header import unit_in, zone_in
 from exframe.data.tables.namer import MAYBE_STATION
 from exframe.data.tables.names import KEYS, POSITION, matching, normal_name
 from exframe.data.tables.numbers import to_numbers
-from exframe.data.tables.request import Request
+from exframe.data.tables.request import TableRequest
 from exframe.data.tables.reshape import from_long, from_wide, select
 from exframe.data.tables.sheet import Sheet, distinct
 from exframe.data.tables.stations import take_labels
@@ -24,7 +24,7 @@ _FOOT = 0.3048
 
 
 @dataclass
-class Part:
+class TablePart:
     """Some rows of one file. `sheet` is emptied, but still knows their places and what the file states.
 
     `renamed` holds the names, as `{ours: theirs}`, that the rows decided. `samples` has a value of each column that
@@ -37,7 +37,7 @@ class Part:
     samples: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
-def understand(sheet: Sheet, request: Request) -> Part:
+def understand(sheet: Sheet, request: TableRequest) -> TablePart:
     """The sheet's rows with their keys parsed, times in UTC and numbers as float64. The sheet stays as it is."""
     sheet = _copy(sheet)
     for name in sheet.naming.twice:
@@ -51,7 +51,7 @@ def understand(sheet: Sheet, request: Request) -> Part:
         sheet.notes.append(f"{sheet.name} has no rows.")
     select(sheet, request.where)
     if not len(sheet.lines):
-        return Part(pd.DataFrame(), sheet)
+        return TablePart(pd.DataFrame(), sheet)
     _read_header(sheet, request)
     if sheet.naming.long:
         from_long(sheet, request.namer)
@@ -60,7 +60,7 @@ def understand(sheet: Sheet, request: Request) -> Part:
     elif request.reading.layout == "long" and not set(request.require) <= {*sheet.cells, "time"}:
         raise ExframeError(f"{sheet.name} is no long table. Name its columns with columns: {{variable: A, value: B}}.")
     sheet.units = request.learned.get("units", {}) | sheet.units
-    part = Part(pd.DataFrame(), sheet)
+    part = TablePart(pd.DataFrame(), sheet)
     data = _take_keys(part, request)
     frame = pd.DataFrame(data | _take_values(sheet, request), copy=False)
     sheet.cells, sheet.lines = {}, sheet.lines.astype(np.uint32)
@@ -78,7 +78,7 @@ def _copy(sheet: Sheet) -> Sheet:
     return dataclasses.replace(sheet, **fields)  # type: ignore[arg-type]
 
 
-def _read_header(sheet: Sheet, request: Request) -> None:
+def _read_header(sheet: Sheet, request: TableRequest) -> None:
     """Take units and the time zone from the names. For the zone, the lines above come next, then earlier files."""
     theirs = sheet.naming.theirs
     for name in sheet.cells:
@@ -92,7 +92,7 @@ def _read_header(sheet: Sheet, request: Request) -> None:
     sheet.zone = next(filter(None, [*zones, *stated, request.learned.get("timezone")]), "" if "" in zones else None)
 
 
-def _take_keys(part: Part, request: Request) -> dict[str, Any]:
+def _take_keys(part: TablePart, request: TableRequest) -> dict[str, Any]:
     sheet, reading, order = part.sheet, request.reading, request.learned.get("day_first")
     if "station" not in sheet.cells and (name := _station_column(sheet, request)):
         sheet.cells["station"], part.renamed["station"] = sheet.cells.pop(name), name
@@ -117,7 +117,7 @@ def _take_keys(part: Part, request: Request) -> dict[str, Any]:
     return keys
 
 
-def _station_column(sheet: Sheet, request: Request) -> str | None:
+def _station_column(sheet: Sheet, request: TableRequest) -> str | None:
     """A column with a name such as `id`, if the table needs a station and the column can be one."""
     names = [name for name in MAYBE_STATION if name in sheet.cells and name not in request.namer.asked]
     if not names or not sheet.naming.time:
@@ -131,7 +131,7 @@ def _station_column(sheet: Sheet, request: Request) -> str | None:
     return None
 
 
-def _take_values(sheet: Sheet, request: Request) -> dict[str, Any]:
+def _take_values(sheet: Sheet, request: TableRequest) -> dict[str, Any]:
     wanted = {*KEYS, *POSITION, *request.namer.wanted(sheet.naming.found)}
     names = [name for name in sheet.cells if name in wanted]
     codes = {name: codes for pattern, codes in request.replace.items() for name in matching(pattern, names)}
@@ -143,7 +143,7 @@ def _take_values(sheet: Sheet, request: Request) -> dict[str, Any]:
     }
 
 
-def _with_positions(frame: pd.DataFrame, part: Part, request: Request) -> pd.DataFrame:
+def _with_positions(frame: pd.DataFrame, part: TablePart, request: TableRequest) -> pd.DataFrame:
     """Add the positions from above the header. A column that changes all the time is none, whatever its name."""
     sheet = part.sheet
     for name in POSITION:

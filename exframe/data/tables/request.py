@@ -10,7 +10,7 @@ from exframe.data.tables.options import Reading, listed
 from exframe.errors import ExframeError
 
 
-class Request:
+class TableRequest:
     """The keywords of `read_table`, checked. `learned` starts as a copy of the caller's, and grows with each file."""
 
     def __init__(

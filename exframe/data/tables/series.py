@@ -5,24 +5,31 @@ from collections.abc import Hashable, Iterator
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
-from exframe.data.arrays import find_coordinate, open_arrays
+from exframe.data.fields.clocks import stated_period
+from exframe.data.fields.handles import format_of, open_dataset
+from exframe.data.fields.roles import find_role
 from exframe.data.tables.namer import Namer
 from exframe.data.tables.names import KNOWN, POSITION, normal_name
 from exframe.data.tables.sheet import SHEET_ROWS, Sheet
 from exframe.errors import ExframeError, some
 
 _KEYS = ("station", "time", "lead", "member")
-_ROLES = {**{key: key for key in _KEYS}, "latitude": "lat", "longitude": "lon"}
+_ROLES = {"station": "station", "lead": "lead", "member": "member", "latitude": "lat", "longitude": "lon"}
+_TIMES = ("time", "forecast_reference_time", "init_time", "issue_time", "reftime", "valid_time", "date", "datetime")
 _ALTITUDES = ("surface_altitude", "altitude", "height_above_mean_sea_level")
 
 
 def read_series(path: Path, namer: Namer) -> Iterator[Sheet]:
     """One row for each station, time, lead and member."""
-    with open_arrays(path) as stored:
+    if format_of(path) == "GRIB":
+        raise ExframeError(f"{path} is GRIB, which holds fields and no table. Give a table or station series here.")
+    with open_dataset(path) as stored:
         data, roles = _with_roles(stored, path)
+        data = _with_clocks(data, {ours: name for name, ours in roles.items()}, namer.reading.time_bounds, path)
         named_dims = [dim for dim in data.dims if dim in roles or normal_name(dim) in namer.renamed]
         theirs = [str(name) for name in dict.fromkeys([*data.variables, *named_dims])]
         header = [name if normal_name(name) in namer.renamed else _named(name, roles) for name in theirs]
@@ -52,9 +59,12 @@ def read_series(path: Path, namer: Namer) -> Iterator[Sheet]:
 
 def _with_roles(data: xr.Dataset, path: Path) -> tuple[xr.Dataset, dict[Hashable, str]]:
     """The data without ragged arrays, and our names for its keys and positions."""
+    variables, dims = {str(name): item for name, item in data.variables.items()}, tuple(map(str, data.dims))
     roles: dict[Hashable, str] = {
-        found: ours for role, ours in _ROLES.items() if (found := find_coordinate(data, role))
+        found: ours for role, ours in _ROLES.items() if (found := find_role(variables, role, dims))
     }
+    if time := _time(variables, dims):
+        roles[time] = "time"
     places = {data[name].dims for name, ours in roles.items() if ours in POSITION}
     along = places.pop() if len(places) == 1 else ()
     for name, variable in data.variables.items():
@@ -77,6 +87,33 @@ def _with_roles(data: xr.Dataset, path: Path) -> tuple[xr.Dataset, dict[Hashable
     data = data.drop_vars(marks).assign_coords({instance: data[instance]})
     rows = np.flatnonzero(index >= 0)
     return data.isel({samples: rows}).isel({instance: xr.DataArray(index[rows], dims=[samples])}), roles
+
+
+def _time(variables: dict[str, xr.Variable], dims: tuple[str, ...]) -> str | None:
+    """By name, by CF's marks, or as the one variable of dates. A dimension wins."""
+    found = [name for usual in _TIMES for name in variables if name.lower() == usual]
+    found += [name for name, item in variables.items() if item.attrs.get("standard_name") in _TIMES[:2]]
+    dates = [name for name, item in variables.items() if item.dtype.kind == "M" and item.ndim]
+    found += [name for name in dates if len(dates) == 1 or name in dims or variables[name].attrs.get("axis") == "T"]
+    return min(found, key=lambda name: name not in dims, default=None)
+
+
+def _with_clocks(data: xr.Dataset, names: dict[str, Hashable], bounded: bool, path: Path) -> xr.Dataset:
+    """With leads as time differences, and with times at their periods' ends if the file has their bounds."""
+    lead, time = (data.variables.get(names.get(key)) for key in ("lead", "time"))
+    if lead is not None and lead.dtype.kind in "fiu" and (unit := str(lead.attrs.get("units", "")).strip().lower()):
+        try:
+            spans = lead.values * pd.Timedelta(f"1 {unit}").as_unit("ns").to_timedelta64()
+        except ValueError:
+            raise ExframeError(f"{path}: {names['lead']} is in '{unit}'. Give it units such as hours.") from None
+        data = data.assign_coords({names["lead"]: (lead.dims, spans)})
+    if time is None or lead is not None or not bounded:
+        return data
+    bounds = data.variables.get(time.attrs.get("bounds", time.encoding.get("bounds")))
+    instants = any(stated_period(item.attrs)[0] == "instant" for item in data.data_vars.values())
+    if bounds is None or bounds.dtype.kind != "M" or bounds.ndim != time.ndim + 1 or instants:
+        return data
+    return data.assign_coords({names["time"]: bounds.to_base_variable().max(set(bounds.dims) - set(time.dims))})
 
 
 def _ragged(data: xr.Dataset, path: Path) -> tuple[Hashable, Hashable, np.ndarray]:

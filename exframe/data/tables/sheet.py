@@ -24,7 +24,8 @@ class Sheet:
     The file states the columns' `units` and `descriptions`, the `zone` of its times, and `sites`: the id and position
     of its station, or of each. `unreadable` has an error for each column that cannot be used, `aside` the reason why
     one is no variable, and `shown` what the rows showed of the file's habits, such as the order of day and month.
-    `counts` are for notes that add up over the files, by column and by what is counted.
+    `counts` are for notes that add up over the files, by column and by what is counted. `skipped` counts
+    the lines that were no whole row.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Sheet:
     shown: dict[str, str | bool] = field(default_factory=dict)
     counts: dict[tuple[str, str], int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    skipped: int = 0
 
     def keep(self, rows: np.ndarray) -> None:
         """Drop all rows but those where `rows` is true."""

@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
-from exframe.data.tables.part import Part
+from exframe.data.tables.part import TablePart
 from exframe.data.tables.stations import loosely
 from exframe.errors import ExframeError
 
@@ -25,13 +25,13 @@ class Shelf(ExitStack):
     def __init__(self, spill: bool) -> None:
         super().__init__()
         self.spill = spill
-        self.parts: list[Part] = []
+        self.parts: list[TablePart] = []
         self.rows = 0
         self._file: IO[bytes] | None = None
         self._places: dict[int, list[int]] = {}
         self._sizes = np.zeros(_BUCKETS, dtype=np.int64)
 
-    def add(self, part: Part) -> None:
+    def add(self, part: TablePart) -> None:
         """Take one more part."""
         self.parts.append(part)
         self.rows += len(part.frame)
@@ -40,7 +40,7 @@ class Shelf(ExitStack):
                 if "station" in held.frame and len(held.frame):
                     self._put(held)
 
-    def groups(self, parts: list[Part]) -> Iterator[list[Part]]:
+    def groups(self, parts: list[TablePart]) -> Iterator[list[TablePart]]:
         """All these parts, with the rows of some of the stations each time."""
         if self._file is None:
             yield parts
@@ -55,7 +55,7 @@ class Shelf(ExitStack):
                 for part in parts
             ]
 
-    def _put(self, part: Part) -> None:
+    def _put(self, part: TablePart) -> None:
         buckets = _buckets(part.frame)
         counts = np.bincount(buckets, minlength=_BUCKETS)
         self._sizes += counts
@@ -72,7 +72,7 @@ class Shelf(ExitStack):
             ) from error
         part.frame, part.sheet.lines = part.frame[:0].copy(), part.sheet.lines[:0].copy()
 
-    def _get(self, part: Part, buckets: np.ndarray) -> Part:
+    def _get(self, part: TablePart, buckets: np.ndarray) -> TablePart:
         assert self._file
         frames, lines = [part.frame], [part.sheet.lines]
         for place in (self._places[id(part)][bucket] for bucket in buckets):
@@ -85,7 +85,7 @@ class Shelf(ExitStack):
         return dataclasses.replace(part, frame=pd.concat(frames), sheet=sheet)
 
 
-def _rows(part: Part, rows: np.ndarray) -> Part:
+def _rows(part: TablePart, rows: np.ndarray) -> TablePart:
     return dataclasses.replace(
         part, frame=part.frame[rows], sheet=dataclasses.replace(part.sheet, lines=part.sheet.lines[rows])
     )

@@ -144,7 +144,7 @@ class _Counted(io.RawIOBase):
 
 
 def text_blocks(name: str, stream: IO[bytes], encoding: str | None, notes: list[str]) -> Iterator[tuple[bytes, int]]:
-    """At least one block of whole rows, each as `_as_utf8` gives it, with the number of lines that it took."""
+    """At least one block of whole rows, each as `as_utf8` gives it, with the number of lines that it took."""
     wide = evident_encoding(start_of(stream))
     while True:
         block = stream.read() if wide else stream.read(BLOCK_BYTES)
@@ -155,12 +155,12 @@ def text_blocks(name: str, stream: IO[bytes], encoding: str | None, notes: list[
                 block += (line := stream.readline())
                 if line.count(b'"') % 2:
                     break
-        yield _as_utf8(name, block, encoding, notes), block.count(b"\n") if more else 0
+        yield as_utf8(name, block, encoding, notes), block.count(b"\n") if more else 0
         if not (more and start_of(stream)):
             return
 
 
-def _as_utf8(name: str, data: bytes, encoding: str | None, notes: list[str]) -> bytes:
+def as_utf8(name: str, data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """The text as UTF-8 without a mark, with `\\n` for every line end."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ExframeError(f"{name} is a workbook of the old kind. Save it as xlsx or CSV.")

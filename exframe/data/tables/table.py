@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from exframe.data.arrays import is_array_file
-from exframe.data.drafts import _Meter as Meter
+from exframe.data.drafts import Meter
+from exframe.data.fields.handles import is_array_file
 from exframe.data.tables.agreement import agreed_facts, check_keys, learned_from
-from exframe.data.tables.bookkeeping import is_flag
+from exframe.data.tables.clerical import is_flag
 from exframe.data.tables.names import KEYS, match
 from exframe.data.tables.parquet import read_parquet
-from exframe.data.tables.part import Part, understand
-from exframe.data.tables.request import Request
+from exframe.data.tables.part import TablePart, understand
+from exframe.data.tables.request import TableRequest
 from exframe.data.tables.reshape import from_long
 from exframe.data.tables.rows import ConflictError, in_order, merge_duplicates
 from exframe.data.tables.series import read_series
@@ -86,7 +86,7 @@ def column_names(
     path: Source, *, columns: Mapping[str, str] | None = None, reading: Mapping[str, Any] | None = None
 ) -> list[str]:
     """Our names for a file's columns, without parsing their values. The columns that tell the time add `time`."""
-    request, names = Request(columns=columns, reading=reading, keep=()), list[str]()
+    request, names = TableRequest(columns=columns, reading=reading, keep=()), list[str]()
     for sheet in _sheets(find(path, "The table"), request):
         if sheet.naming.long and len(sheet.lines):
             names += [name for role, name in sheet.naming.long.items() if role == "value"]
@@ -96,7 +96,7 @@ def column_names(
 
 
 def _tables(paths: list[Path], setting: str, options: dict[str, Any], in_groups: bool) -> Iterator[pd.DataFrame]:
-    request = Request(**options)
+    request = TableRequest(**options)
     with Shelf(in_groups) as shelf:
         for part in _parts(_sheets(paths, request), request):
             shelf.add(part)
@@ -129,7 +129,7 @@ def _tables(paths: list[Path], setting: str, options: dict[str, Any], in_groups:
             yield frame
 
 
-def _sheets(paths: list[Path], request: Request) -> Iterator[Sheet]:
+def _sheets(paths: list[Path], request: TableRequest) -> Iterator[Sheet]:
     files = [
         file for path in paths for file in (files_in(path) if path.is_dir() and not is_array_file(path) else [path])
     ]
@@ -143,7 +143,7 @@ def _sheets(paths: list[Path], request: Request) -> Iterator[Sheet]:
                     meter.show(round(before + position / 1e6))
 
 
-def _sheets_of(path: Path, request: Request) -> Iterator[tuple[Sheet, int]]:
+def _sheets_of(path: Path, request: TableRequest) -> Iterator[tuple[Sheet, int]]:
     """Each sheet, with the number of the file's bytes that have been read."""
     if is_array_file(path):
         yield from ((sheet, 0) for sheet in read_series(path, request.namer))
@@ -159,9 +159,9 @@ def _sheets_of(path: Path, request: Request) -> Iterator[tuple[Sheet, int]]:
                 raise ExframeError(f"{error} reading.archive_files chooses among an archive's files.") from error
 
 
-def _parts(sheets: Iterator[Sheet], request: Request) -> Iterator[Part]:
+def _parts(sheets: Iterator[Sheet], request: TableRequest) -> Iterator[TablePart]:
     """The sheets, understood. One whose dates could be in either order waits for the others to show it."""
-    waiting, done, given = list[Sheet](), list[Part](), dict(request.learned)
+    waiting, done, given = list[Sheet](), list[TablePart](), dict(request.learned)
     for sheet in sheets:
         try:
             done.append(understand(sheet, request))
@@ -173,7 +173,7 @@ def _parts(sheets: Iterator[Sheet], request: Request) -> Iterator[Part]:
     yield from (understand(sheet, request) for sheet in waiting)
 
 
-def _name_stations(parts: list[Part], request: Request) -> list[str]:
+def _name_stations(parts: list[TablePart], request: TableRequest) -> list[str]:
     """Give a station column to the files without one, where they have a station."""
     files = {part.sheet.name: part.frame for part in reversed(parts)}
     files = dict(sorted(files.items()))
@@ -194,7 +194,7 @@ def _name_stations(parts: list[Part], request: Request) -> list[str]:
     return notes
 
 
-def _joined(parts: list[Part], spellings: dict[str, str], attrs: dict[str, Any]) -> pd.DataFrame:
+def _joined(parts: list[TablePart], spellings: dict[str, str], attrs: dict[str, Any]) -> pd.DataFrame:
     """The parts' rows, which they hand over so that they are not held twice."""
     ids = pd.CategoricalDtype(pd.Index(sorted(set(spellings.values())), dtype=str))
     labelled = any("member" in part.frame and part.frame["member"].dtype.kind != "i" for part in parts)
@@ -210,7 +210,7 @@ def _joined(parts: list[Part], spellings: dict[str, str], attrs: dict[str, Any])
     return frame
 
 
-def _require(frame: pd.DataFrame, request: Request, setting: str) -> None:
+def _require(frame: pd.DataFrame, request: TableRequest, setting: str) -> None:
     try:
         match(request.require, frame, setting)
     except ExframeError as error:
@@ -219,7 +219,7 @@ def _require(frame: pd.DataFrame, request: Request, setting: str) -> None:
         raise ExframeError(f"{error} If each column is a station, set reading.layout to wide.") from error
 
 
-def _ordered(frame: pd.DataFrame, parts: list[Part], request: Request) -> tuple[pd.DataFrame, list[str]]:
+def _ordered(frame: pd.DataFrame, parts: list[TablePart], request: TableRequest) -> tuple[pd.DataFrame, list[str]]:
     frame.attrs, keys, notes = {}, [key for key in KEYS if key in frame], list[str]()
     frame, rank = in_order(frame, keys)
     if "time" in frame and ("station" in frame if request.unique is None else request.unique):
@@ -228,13 +228,13 @@ def _ordered(frame: pd.DataFrame, parts: list[Part], request: Request) -> tuple[
     return frame.astype({"station": str}) if "station" in frame else frame, notes
 
 
-def _place(parts: list[Part], row: int) -> str:
+def _place(parts: list[TablePart], row: int) -> str:
     ends = np.cumsum([len(part.sheet.lines) for part in parts])
     index = int(np.searchsorted(ends, row, side="right"))
     return parts[index].sheet.place(row - ends[index])
 
 
-def _notes(parts: list[Part]) -> list[str]:
+def _notes(parts: list[TablePart]) -> list[str]:
     counts = sum((Counter(part.sheet.counts) for part in parts), Counter[tuple[str, str]]())
     counted = [f"{name} has {count:,} {what}." for (name, what), count in counts.items()]
     return [*_fewer(list(dict.fromkeys(note for part in parts for note in part.sheet.notes))), *counted]

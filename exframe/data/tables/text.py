@@ -4,7 +4,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import IO
 
@@ -16,7 +16,7 @@ import pyarrow.csv
 from exframe.data.tables.cells import DATE, is_date, is_value
 from exframe.data.tables.columns import SAMPLE_ROWS, Columns
 from exframe.data.tables.header import joined_names
-from exframe.data.tables.layout import Layout, filled, is_comment, sniff, split
+from exframe.data.tables.layout import TextLayout, filled, is_comment, sniff, split
 from exframe.data.tables.namer import Namer
 from exframe.data.tables.names import STAMPS, normal_name
 from exframe.data.tables.options import PADDED
@@ -42,21 +42,29 @@ def read_text(name: str, stream: IO[bytes], namer: Namer) -> Iterator[Sheet]:
         yield Sheet(name, {}, np.empty(0, int))
         return
     *top, data = data.split(b"\n", layout.start)
-    above = [line.decode() for line in top]
-    line, table = layout.start + 1, None
-    for body, lines in itertools.chain([(data, count - layout.start)], blocks):
+    bodies = itertools.chain([(data, count - layout.start)], blocks)
+    del data
+    for sheet in sheets_under(name, top, layout, bodies, namer, layout.start + 1):
+        sheet.notes += notes
+        yield sheet
+
+
+def sheets_under(
+    name: str, top: list[bytes], layout: TextLayout, bodies: Iterable[tuple[bytes, int]], namer: Namer, line: int
+) -> Iterator[Sheet]:
+    """A sheet for each block of rows, given with its number of lines. `top` are the lines above the first row."""
+    above, table = [text.decode() for text in top], None
+    for body, lines in bodies:
         # Files that were joined repeat their rows of units.
         for again in filter(bytes.strip, top[layout.header + 1 :]):
             body = body.replace(b"\n" + again + b"\n", b"\n\n")
         plain, body = _delimited(name, above, body, layout, line)
-        table = table or _Table(name, above, plain, namer, layout.delimiter)
-        sheet = table.sheet(body, line)
-        sheet.notes += notes
-        yield sheet
+        table = table or _TextTable(name, above, plain, namer, layout.delimiter)
+        yield table.sheet(body, line)
         line += lines
 
 
-def _delimited(name: str, above: list[str], body: bytes, layout: Layout, line: int) -> tuple[Layout, bytes]:
+def _delimited(name: str, above: list[str], body: bytes, layout: TextLayout, line: int) -> tuple[TextLayout, bytes]:
     """The rows as plain CSV on the same lines, and their layout then."""
     if layout.delimiter == PADDED:
         named = layout.header < layout.start
@@ -71,10 +79,10 @@ def _delimited(name: str, above: list[str], body: bytes, layout: Layout, line: i
     return layout, body
 
 
-class _Table:
+class _TextTable:
     """What is decided once for a file: its columns, and what its header and the lines above it state."""
 
-    def __init__(self, name: str, above: list[str], layout: Layout, namer: Namer, delimiter: str) -> None:
+    def __init__(self, name: str, above: list[str], layout: TextLayout, namer: Namer, delimiter: str) -> None:
         self.layout, self.ragged = layout, namer.reading.ragged_rows
         groups = [split(line, delimiter) for line in above[: layout.header][-1:]]
         others = [row for row in (*layout.under, *groups) if len(row) == len(layout.names)]
@@ -100,6 +108,7 @@ class _Table:
         sheet = self.columns.sheet(stored, lines)
         sheet.units, sheet.descriptions, sheet.sites = dict(self.units), dict(self.descriptions), self.preamble.sites
         sheet.notes += rows.notes()
+        sheet.skipped = len(rows.skipped)
         sheet.keep(~_no_data(sheet, body))
         return sheet
 
@@ -135,7 +144,7 @@ class _Rows:
     """
 
     def __init__(
-        self, name: str, header: list[str], layout: Layout, first_line: int, ragged: str | None, keys: int
+        self, name: str, header: list[str], layout: TextLayout, first_line: int, ragged: str | None, keys: int
     ) -> None:
         self.name, self.delimiter, self.first_line, self.ragged = name, layout.delimiter, first_line, ragged
         self.width, self.dated, self.keys = filled(header), layout.dated, keys

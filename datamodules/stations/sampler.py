@@ -27,7 +27,7 @@ _RESET = 0.5
 
 
 @dataclass
-class Sampling:
+class Sampler:
     """How the `variables` of every station come onto a grid, and a tally of what that did.
 
     `operations` has one of `OPERATIONS` for each variable that is not taken at the step's end. `offsets` holds the
@@ -172,7 +172,7 @@ def operations_of(
     return found
 
 
-def check_sampling(aggregate: Any, coverage: Any) -> None:
+def check_aggregate(aggregate: Any, coverage: Any) -> None:
     """Refuse wrong values of the settings `aggregate` and `coverage`."""
     if aggregate is not None and (
         not isinstance(aggregate, Mapping) or any(v not in OPERATIONS for v in aggregate.values())
