@@ -11,7 +11,7 @@ from matplotlib.ticker import NullLocator
 from exframe.report import style
 from exframe.report.view import View
 from exframe.verification.contingency import false_discovery_rate, hit_rate, ratio
-from exframe.verification.ranking import Ranking
+from exframe.verification.rank_ranges import Ranking
 from exframe.verification.ranks import Counts, isotonic_blocks
 from exframe.verification.rows import select
 

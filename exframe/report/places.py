@@ -8,7 +8,12 @@ from exframe.report import basemap, style
 from exframe.report.view import View
 from exframe.verification.cases import labels, stations
 
-_NAMED = 60
+_NAMED, _DENSE = 60, 500
+
+
+def dot_layer(count: int) -> float:
+    """The z-order of a map's dots. So many that they would hide the coasts go under those."""
+    return 0.5 if count > _DENSE else 1
 
 
 def station_map(view: View) -> Figure | None:
@@ -32,7 +37,7 @@ def station_map(view: View) -> Figure | None:
     for panel, (model, values) in zip(axes, skill.items(), strict=True):
         known = np.isfinite(values)
         panel.scatter(lon[~known], lat[~known], min(area, 20) / 2, style.GREY, marker="x", linewidths=0.7)
-        options = {"cmap": style.SEQUENTIAL, "vmin": low, "vmax": high, "linewidths": 0}
+        options = {"cmap": style.SEQUENTIAL, "vmin": low, "vmax": high, "linewidths": 0, "zorder": dot_layer(len(lat))}
         dots = panel.scatter(lon[known], lat[known], area, values[known], **options)
         for name, x, y in zip(names, lon, lat, strict=True) if len(names) <= _NAMED and panel is axes[0] else ():
             text = panel.annotate(style.plain(name[:16]), (x, y), (5, 2), textcoords="offset points", fontsize=6.5)

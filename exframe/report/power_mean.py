@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from exframe.geodesy import unit_vectors
 from exframe.report import basemap, style
 from exframe.report.page import Page
+from exframe.report.places import dot_layer
 from exframe.verification.cases import event_keys, event_names, labels
 from exframe.verification.power_gain import PowerGain, lead_and_event
 from exframe.verification.rows import select
@@ -107,7 +108,7 @@ def _gains(gain: PowerGain, models: list[str]) -> Figure:
     figure, (panel,) = style.panels(size=(5.4, 3.2))
     for index, model in enumerate(models):
         rows = gain.gains(model)
-        rows = rows.assign(q=gain.tuned[model][0].level[rows["position"]]).sort_values("q")
+        rows = rows.assign(q=gain.tuned[model][0].level[rows["event"]]).sort_values("q")
         style.with_intervals(panel, rows["q"], rows["value"], rows["low"], rows["high"], index)
     panel.axhline(0, color=style.GREY, linewidth=1)
     lead = gain.tuned[models[0]][0].lead
@@ -178,7 +179,8 @@ def _map(gain: PowerGain, field: pd.DataFrame, model: str) -> tuple[Figure, str]
     for panel, (title, (values, colours, units)) in zip(panels, fields.items(), strict=True):
         if nearest is None:
             area = min(70, 30_000 / len(east))
-            panel.scatter(east, north, area, colours.to_rgba(values), edgecolors=style.GREY, linewidths=area / 230)
+            look = {"edgecolors": style.GREY, "linewidths": area / 230, "zorder": dot_layer(len(east))}
+            panel.scatter(east, north, area, colours.to_rgba(values), **look)
             basemap.draw(panel, east, north)
         else:
             panel.pcolormesh(_EAST, _NORTH, colours.to_rgba(values[nearest]), rasterized=True)

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from exframe.report import diagrams, places, power_mean, skill
 from exframe.report.curves import training_curves
+from exframe.report.importance import add_importance
 from exframe.report.page import Page
 from exframe.report.view import View, signed
 from exframe.verification.cases import side
@@ -57,7 +58,8 @@ def write_report(
         "cases. Brackets and bars are 95 % intervals."
     )
     if view.events:
-        _skill(page, view)
+        with page.attempt("section on skill"):
+            _skill(page, view)
         with page.attempt("diagrams"):
             _diagrams(page, view)
     if len(evaluation.pit):
@@ -70,7 +72,12 @@ def write_report(
             "calibrated, a U is too narrow, a hump too wide, and a slope biased. Ties are spread evenly.",
         )
     if (event := evaluation.highlights.commonest) is not None:
-        _places(page, view, event)
+        _map(page, view, event)
+        with page.attempt("table of the most extreme events"):
+            _extremes(page, view)
+    if evaluation.importance is not None and len(evaluation.importance):
+        with page.attempt("section on the inputs"):
+            add_importance(page, evaluation.importance)
     with page.attempt("section on the power mean"):
         power_mean.add_section(page, evaluation.power_mean, evaluation.scores)
     with page.attempt("training curves"):
@@ -82,7 +89,8 @@ def write_report(
                 "The dotted line is the epoch with the lowest validation loss. Losses of different heads do not "
                 "compare.",
             )
-    _tables(page, view)
+    with page.attempt("tables of scores"):
+        _tables(page, view)
     page.section("Data and method")
     page.bullets(dict.fromkeys([*notes, *evaluation.notes]))
     return page.write(path)
@@ -144,7 +152,7 @@ def _diagrams(page: Page, view: View) -> None:
     )
 
 
-def _places(page: Page, view: View, event: int) -> None:
+def _map(page: Page, view: View, event: int) -> None:
     with page.attempt("map"):
         if figure := places.station_map(view):
             page.section("Map")
@@ -154,6 +162,9 @@ def _places(page: Page, view: View, event: int) -> None:
                 f"Brier skill at each site for {view.names[event]}, the commonest event, over all leads and against "
                 "the site's own base rate. A cross is a site without a score.",
             )
+
+
+def _extremes(page: Page, view: View) -> None:
     largest, highest = ("largest", "highest") if side(view.layout) > 0 else ("lowest", "lowest")
     page.section(f"{largest.capitalize()} events")
     page.text(

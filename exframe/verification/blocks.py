@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from exframe.errors import ExframeError, some
-from exframe.verification.case_store import Piece
+from exframe.verification.case_store import CasePiece
 from exframe.verification.cases import labels, same_cases, site_indices, stations, times
 from exframe.verification.contingency import BETAS, COST_LOSS
 from exframe.verification.cutoffs import tune_cutoffs
@@ -47,7 +47,7 @@ def evaluate_blocks(
         cost_loss: The cost-loss ratios at which to give the economic value.
     """
     suffixes = [f"_{space}" for space in spaces if space != "none"]
-    models = {name: _Model(name, blocks, thresholds, quantiles, suffixes) for name, blocks in forecasts.items()}
+    models = {name: _BlockReader(name, blocks, thresholds, quantiles, suffixes) for name, blocks in forecasts.items()}
     notes, cutoffs, scored = _share_leads(models), {}, {}
     for name, model in models.items():
         if tune_end is None:
@@ -57,13 +57,13 @@ def evaluate_blocks(
             scored[name] = model.rest()
     if tune_end is not None:
         notes.append(f"The days up to {tune_end} are the validation data, and are not scored.")
-    pieces = (Piece(blocks, cutoffs) for blocks in _side_by_side(scored))
+    pieces = (CasePiece(blocks, cutoffs) for blocks in _side_by_side(scored))
     evaluation = evaluate_pieces(pieces, betas=betas, cost_loss=cost_loss, **options)
     evaluation.notes[:0] = [*(note for model in models.values() for note in model.notes()), *notes]
     return evaluation
 
 
-class _Model:
+class _BlockReader:
     """Reads one model's blocks, and tunes its power mean on the way."""
 
     def __init__(
@@ -154,7 +154,7 @@ class _Model:
             self._sample.add(with_events(cases.isel(lead=[tuning_lead(len(self.leads))]), self._thresholds))
 
 
-def _share_leads(models: Mapping[str, _Model]) -> list[str]:
+def _share_leads(models: Mapping[str, _BlockReader]) -> list[str]:
     """Cut the models down to the leads that all have."""
     leads = [model.leads for model in models.values()]
     if all(np.array_equal(leads[0], other, equal_nan=True) for other in leads):

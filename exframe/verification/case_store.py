@@ -4,8 +4,7 @@ Each process has a store of its own cases. What is known of all of them together
 """
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -25,30 +24,17 @@ _SHARED = ("observed", "limit")
 _DAY = 86_400
 
 
-class Piece(NamedTuple):
+class CasePiece(NamedTuple):
     """Some cases, as each run of each model forecast them, and the cut-offs that were tuned for them, if any."""
 
     forecasts: Runs
     cutoffs: Cutoffs | None = None
 
 
-class Quantity(NamedTuple):
-    """A run's `variable`, at a `level` if it has any, after a `transform` that is also given the observations."""
-
-    variable: str
-    level: int | None = None
-    transform: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
-
-
-@contextmanager
-def stored(pieces: Iterable[Piece], gather: Gather) -> Iterator["CaseStore"]:
-    """The store of this process's pieces. Each process needs a piece, if only an empty one, of every part."""
-    with Spool() as spool:
-        yield CaseStore(pieces, spool, gather)
-
-
 class CaseStore:
     """The `chunks` have the columns `observed`, `limit`, `site`, `time`, `part`, and `(variable, model, run)`.
+
+    Each process needs a piece, if only an empty one, of every part.
 
     Attributes:
         layout: The labels and attributes of the cases, without any case.
@@ -59,8 +45,8 @@ class CaseStore:
         per_site: How many cases each site has.
     """
 
-    def __init__(self, pieces: Iterable[Piece], spool: Spool, gather: Gather) -> None:
-        self.gather = gather
+    def __init__(self, pieces: Iterable[CasePiece], gather: Gather) -> None:
+        self.gather, self._spool = gather, Spool()
         self.runs: Forecasts = {}
         self.cutoffs: list[Cutoffs] = []
         self.left_out: dict[str, dict[int, str]] = {}
@@ -69,9 +55,10 @@ class CaseStore:
         for piece in pieces:
             models, missed = layout.align(piece.forecasts)
             lost.update(missed)
-            dated &= self._append(models, _checked(piece.cutoffs or {}, models), spool)
-        self.chunks, self.lost = spool.chunks(), add_up([lost], gather)
-        if not sum(gather(len(self.chunks))):
+            dated &= self._append(models, _checked(piece.cutoffs or {}, models))
+        self.chunks, self.lost = self._spool.chunks(), add_up([lost], gather)
+        self._shares = gather(len(self.chunks))
+        if not sum(self._shares):
             raise ExframeError(
                 "There is no case to score. Check the period, and that the models share times and stations."
             )
@@ -100,6 +87,26 @@ class CaseStore:
         """Whether every run of the model has this variable."""
         return all((variable, model, run) in self._variables for run in range(len(self.runs[model])))
 
+    def in_memory(self) -> Forecasts | None:
+        """Each model's runs with all their cases, without members. None if the cases are on several processes."""
+        if self._shares[1:]:
+            return None
+
+        def column(key: Hashable, shape: tuple[int, ...] = ()) -> np.ndarray:
+            parts = [np.concatenate([chunk.read(key, *at) for chunk in self.chunks]) for at in np.ndindex(shape)]
+            return np.array(parts).T.reshape(self.per_site.sum(), *shape)
+
+        def filled(run: "xr.Dataset", *owner: Hashable) -> "xr.Dataset":
+            keys = {name: name if name in _SHARED else (name, *owner) for name in run.data_vars}
+            kept = {name: key for name, key in keys.items() if name in _SHARED or key in self._variables}
+            found = {name: (run[name].dims, column(key, run[name].shape[1:])) for name, key in kept.items()}
+            return run.drop_dims(["case", "site"], errors="ignore").assign(found).assign_coords(coords)
+
+        coords = self._sites.coordinates() | {"site_index": ("case", column("site"))}
+        if self.days.dated:
+            coords["time"] = ("case", column("time").astype("M8[s]"))
+        return {model: [filled(run, model, at) for at, run in enumerate(runs)] for model, runs in self.runs.items()}
+
     def day_of(self, position: int, lead: int, chosen: np.ndarray | slice) -> np.ndarray:
         """The unit of resampling of some cases of the chunk at `position`. Without times, rows stand in for days."""
         chunk = self.chunks[position]
@@ -126,7 +133,7 @@ class CaseStore:
         dates = np.unique(np.concatenate(self.gather(np.concatenate(found))))
         return dates if len(dates) else np.zeros(1, dtype=np.int64)
 
-    def _append(self, models: Forecasts, cutoffs: Cutoffs, spool: Spool) -> bool:
+    def _append(self, models: Forecasts, cutoffs: Cutoffs) -> bool:
         """Keep a piece, and tell whether it has times."""
         if not self.runs:
             self.runs = {name: [run.isel(case=[]) for run in runs] for name, runs in models.items()}
@@ -148,83 +155,8 @@ class CaseStore:
         columns["part"] = np.full(first.sizes["case"], len(self.cutoffs) - 1, dtype=np.int16)
         if (time := layout.times(first)) is not None:
             columns["time"] = time.astype("datetime64[s]").astype(np.int64)
-        spool.append(columns)
+        self._spool.append(columns)
         return time is not None
-
-
-class Pairs:
-    """The cases on which the models are compared by some quantities, at a lead and perhaps for an event.
-
-    They are those with an observation and every quantity from every model. A model that gives none of a quantity
-    there is not among its `models`, and costs the others no case.
-
-    Iterating gives, for each chunk, the columns `day`, `site`, `part`, `(name, model, run)` for each quantity,
-    `weight` if sites have weights, and for an event `limit` and `event`, which says whether it happened.
-    """
-
-    def __init__(self, store: CaseStore, lead: int, event: int | None, quantities: Mapping[str, Quantity]) -> None:
-        self.store, self.lead, self.event, self._quantities = store, lead, event, quantities
-        self.models = {
-            name: {model: len(runs) for model, runs in store.runs.items() if self._gives(quantity, model)}
-            for name, quantity in quantities.items()
-        }
-
-    def columns(self, name: str) -> dict[str, list[Hashable]]:
-        """The columns of a quantity, by model."""
-        return {model: [(name, model, run) for run in range(runs)] for model, runs in self.models[name].items()}
-
-    def __iter__(self) -> Iterator[dict[Any, np.ndarray]]:
-        for position, chunk in enumerate(self.store.chunks if any(self.models.values()) else ()):
-            columns, observed, keep = self._known(chunk)
-            for name, quantity in self._quantities.items():
-                for model, runs in self.models[name].items():
-                    for run in range(runs):
-                        values = self._read(chunk, quantity, model, run)
-                        if quantity.transform:
-                            values = quantity.transform(values.astype(np.float64), observed.astype(np.float64))
-                        columns[name, model, run] = values
-                        keep &= ~np.isnan(values)
-            if keep.any():
-                chosen = slice(None) if keep.all() else np.flatnonzero(keep)
-                columns = {key: values[chosen] for key, values in (columns | {"part": chunk["part"]}).items()}
-                yield columns | {"day": self.store.day_of(position, self.lead, chosen)}
-
-    @contextmanager
-    def spooled(self) -> Iterator[list[Chunk]]:
-        """The chunks without `site` and `limit`, in a form that is quick to read again, column by column."""
-        with Spool() as spool:
-            for chunk in self:
-                spool.append({key: values for key, values in chunk.items() if key not in ("site", "limit")})
-            yield spool.chunks()
-
-    def _known(self, chunk: Chunk) -> tuple[dict[Any, np.ndarray], np.ndarray, np.ndarray]:
-        columns, observed = {"site": chunk["site"]}, chunk.read("observed", self.lead)
-        known = np.isfinite(observed)
-        if self.event is not None:
-            columns["limit"] = chunk.read("limit", self.event)
-            columns["event"], known = layout.outcomes(self.store.layout, observed, columns["limit"])
-        if self.store.weight is not None:
-            columns["weight"] = self.store.weight[columns["site"]]
-            known &= columns["weight"] > 0
-        return columns, observed, known
-
-    def _read(self, chunk: Chunk, quantity: Quantity, model: str, run: int) -> np.ndarray:
-        last = self.event if quantity.variable in ("probability", "twcrps", "power_mean") else quantity.level
-        return chunk.read((quantity.variable, model, run), self.lead, *(() if last is None else (last,)))
-
-    def _gives(self, quantity: Quantity, model: str) -> bool:
-        def given(run: int) -> bool:
-            gaps = (np.isnan(self._read(chunk, quantity, model, run)) for chunk in self.store.chunks)
-            pairs = zip(self.store.chunks, gaps, strict=True)
-            return any(self.store.gather(any((self._known(chunk)[2] & ~gap).any() for chunk, gap in pairs)))
-
-        offered = self.store.has(quantity.variable, model) and self.event not in self.store.left_out[model]
-        return offered and all(map(given, range(len(self.store.runs[model]))))
-
-
-def probabilities(store: CaseStore, lead: int, event: int) -> Pairs:
-    """The pairs of an event's probabilities."""
-    return Pairs(store, lead, event, {"probability": Quantity("probability")})
 
 
 class _Sites:

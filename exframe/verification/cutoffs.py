@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from exframe.errors import ExframeError
-from exframe.verification.case_store import Piece, probabilities, stored
+from exframe.verification.case_store import CasePiece, CaseStore
+from exframe.verification.common_cases import probabilities
 from exframe.verification.contingency import BETAS, COST_LOSS, DESCRIPTIVE, tuned_scores, yes_no_score
-from exframe.verification.ranking import rank
+from exframe.verification.rank_ranges import rank
 from exframe.verification.ranks import Counts, isotonic_blocks, tally
 from exframe.verification.spool import Gather, alone
 
@@ -64,15 +65,15 @@ def tune_cutoffs(
     """Each yes/no score's best cut-off, of shape (lead, event), on `cases`, which may come in pieces."""
     names, pieces = tuned_scores(betas, cost_loss), [cases] if isinstance(cases, Mapping) else cases
     needed = (piece.drop_vars(set(piece.data_vars) - {"observed", "limit", "probability"}) for piece in pieces)
-    with stored((Piece({"the model": piece}) for piece in needed), gather) as store:
-        shape = (len(store.hours), store.layout.sizes["event"])
-        tuned = {name: np.full(shape, np.nan) for name in names}
-        for lead, event in np.ndindex(shape):
-            pairs = probabilities(store, lead, event)
-            with pairs.spooled() as chunks:
-                for (key,) in pairs.columns("probability").values():
-                    for name, best in best_cutoffs(rank(chunks, key, store.days.size, gather)[1].counts, names).items():
-                        tuned[name][lead, event] = best.cutoff
+    store = CaseStore((CasePiece({"the model": piece}) for piece in needed), gather)
+    shape = (len(store.hours), store.layout.sizes["event"])
+    tuned = {name: np.full(shape, np.nan) for name in names}
+    for lead, event in np.ndindex(shape):
+        pairs = probabilities(store, lead, event)
+        with pairs.spooled() as chunks:
+            for (key,) in pairs.columns("probability").values():
+                for name, best in best_cutoffs(rank(chunks, key, store.days.size, gather)[1].counts, names).items():
+                    tuned[name][lead, event] = best.cutoff
     return tuned
 
 

@@ -1,9 +1,11 @@
 """Scoring models on the same cases, with intervals, paired differences and a verdict."""
 
+import copy
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -17,13 +19,14 @@ from exframe.errors import ExframeError, suggest
 from exframe.files import write_text
 from exframe.verification import notes
 from exframe.verification.bootstrap import FEWEST_BLOCKS, Bootstrap, Days, block_length
-from exframe.verification.case_store import CaseStore, Cutoffs, Pairs, Piece, Quantity, stored
-from exframe.verification.cases import Runs, stations
+from exframe.verification.case_store import CasePiece, CaseStore, Cutoffs
+from exframe.verification.cases import Forecasts, Runs, stations
+from exframe.verification.common_cases import CommonCases, Quantity
 from exframe.verification.contingency import BETAS, COST_LOSS, WARNING_SCORE, tuned_scores
 from exframe.verification.distribution import pit_histogram
 from exframe.verification.highlights import Highlights, highlights
 from exframe.verification.power_gain import PowerGain, assess
-from exframe.verification.rows import Rows
+from exframe.verification.rows import ScoreRows
 from exframe.verification.samples import Sample, Sampler, over_leads
 from exframe.verification.spool import Gather, Sums, add_up, alone
 from exframe.verification.spreadsheet import write_csv
@@ -44,6 +47,7 @@ class Evaluation:
         scores: The rows of `scores.csv`.
         differences: The rows of `differences.csv`; none for a single model.
         overall: The mean scores with all leads taken together, on which the verdict rests.
+        overall_differences: The paired differences of those.
         pit: The PIT or rank histograms, by model and lead.
         seeds: Each run's own scores, for the models that have several.
         by_station: The scores of each station, if they were asked for.
@@ -60,6 +64,7 @@ class Evaluation:
     scores: pd.DataFrame
     differences: pd.DataFrame
     overall: pd.DataFrame
+    overall_differences: pd.DataFrame
     pit: pd.DataFrame
     seeds: pd.DataFrame
     by_station: pd.DataFrame | None
@@ -70,10 +75,27 @@ class Evaluation:
     cutoffs: Cutoffs
     highlights: Highlights
     power_mean: PowerGain | None
+    _recall: Callable[[], Forecasts | None]
     importance: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         return f"<Evaluation: {self.verdict.splitlines()[0]}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy cannot take the temporary file along.
+        return vars(self) | {"_recall": partial(copy.copy, self._recall())}
+
+    @cached_property
+    def forecasts(self) -> Forecasts:
+        """Each model's runs on the common cases, without members. They come into memory only when asked for."""
+        if (found := self._recall()) is None:
+            raise ExframeError("The cases are spread over several processes. Score on one device to get them.")
+        return found
+
+    @property
+    def cases(self) -> xr.Dataset:
+        """The first run, whose labels and observations all share."""
+        return next(iter(self.forecasts.values()))[0]
 
     def table(self) -> Table:
         """The main scores by event and lead, for the terminal."""
@@ -100,7 +122,7 @@ class Evaluation:
 
     def _other_tables(self) -> dict[str, pd.DataFrame]:
         gain = self.power_mean
-        powers = (gain.scores.drop(columns="position"), gain.exponents) if gain else (None, None)
+        powers = (gain.table, gain.exponents) if gain else (None, None)
         tables = (self.differences, self.pit, self.seeds, self.by_station, self.importance, *powers)
         frames = zip(OTHER_TABLES, tables, strict=True)
         return {name: frame for name, frame in frames if frame is not None and len(frame)}
@@ -113,11 +135,11 @@ def beside(path: str | os.PathLike[str], table: str) -> Path:
 
 def evaluate(forecasts: Runs, cutoffs: Cutoffs | None = None, **options: Any) -> Evaluation:
     """`evaluate_pieces` for cases that are all at hand."""
-    return evaluate_pieces([Piece(forecasts, cutoffs)], **options)
+    return evaluate_pieces([CasePiece(forecasts, cutoffs)], **options)
 
 
 def evaluate_pieces(
-    pieces: Iterable[Piece],
+    pieces: Iterable[CasePiece],
     *,
     gather: Gather = alone,
     by_station: bool = False,
@@ -146,44 +168,40 @@ def evaluate_pieces(
     check_resampling(resamples, block_days)
     if warning not in scores:
         raise ExframeError(f"warning is '{warning}', which has no cut-off. {suggest(warning, scores)}")
-    with stored(pieces, gather) as store:
-        sampler, days = Sampler(store, scores, warning), store.days
-        if not (samples := list(sampler)):
-            raise ExframeError(
-                "No case has both an observation and a forecast from every model, so none can be scored."
-            )
-        pooled = over_leads(samples)
-        wanted = math.ceil(block_days / days.span) if block_days else _block(pooled, days, store.hours)
-        length = wanted if block_days else max(1, min(wanted, days.size // FEWEST_BLOCKS))
-        bootstrap = Bootstrap(days.size, length, resamples, seed)
-        rows, overall = Rows(store.layout, bootstrap, samples), Rows(store.layout, bootstrap, pooled)
-        said = [
-            *notes.on_cases(store),
-            *notes.on_method(days, bootstrap, resamples, wanted > 1.5 * length),
-            *notes.on_cutoffs(store.cutoffs, scores, warning),
-            *notes.on_gaps(store.layout, samples),
-            *(
-                f"The scores of {name} are means over {len(runs)} seeds."
-                for name, runs in store.runs.items()
-                if runs[1:]
-            ),
-        ]
-        differences, in_sample = rows.differences(), not any(run for runs in store.cutoffs[0].values() for run in runs)
-        return Evaluation(
-            scores=rows.scores(),
-            differences=differences,
-            overall=overall.scores(),
-            pit=_histograms(store),
-            seeds=rows.seeds(),
-            by_station=_by_station(sampler, bootstrap) if by_station else None,
-            verdict=verdict(store, overall, differences, samples),
-            notes=said,
-            models=list(store.runs),
-            layout=store.layout,
-            cutoffs=sampler.tuned,
-            highlights=highlights(store, samples),
-            power_mean=assess(store, bootstrap, in_sample),
-        )
+    store = CaseStore(pieces, gather)
+    sampler, days = Sampler(store, scores, warning), store.days
+    if not (samples := list(sampler)):
+        raise ExframeError("No case has both an observation and a forecast from every model, so none can be scored.")
+    pooled = over_leads(samples)
+    wanted = math.ceil(block_days / days.span) if block_days else _block(pooled, days, store.hours)
+    length = wanted if block_days else max(1, min(wanted, days.size // FEWEST_BLOCKS))
+    bootstrap = Bootstrap(days.size, length, resamples, seed)
+    rows, overall = ScoreRows(store.layout, bootstrap, samples), ScoreRows(store.layout, bootstrap, pooled)
+    said = [
+        *notes.on_cases(store),
+        *notes.on_method(days, bootstrap, resamples, wanted > 1.5 * length),
+        *notes.on_cutoffs(store.cutoffs, scores, warning),
+        *notes.on_gaps(store.layout, samples),
+        *(f"The scores of {name} are means over {len(runs)} seeds." for name, runs in store.runs.items() if runs[1:]),
+    ]
+    differences, in_sample = rows.differences(), not any(run for runs in store.cutoffs[0].values() for run in runs)
+    return Evaluation(
+        scores=rows.scores(),
+        differences=differences,
+        overall=overall.scores(),
+        overall_differences=overall.differences(),
+        pit=_histograms(store),
+        seeds=rows.seeds(),
+        by_station=_by_station(sampler, bootstrap) if by_station else None,
+        verdict=verdict(store, overall, differences, samples),
+        notes=said,
+        models=list(store.runs),
+        layout=store.layout,
+        cutoffs=sampler.tuned,
+        highlights=highlights(store, samples),
+        power_mean=assess(store, bootstrap, in_sample),
+        _recall=store.in_memory,
+    )
 
 
 def check_resampling(resamples: int, block_days: int | None = None) -> None:
@@ -213,7 +231,7 @@ def _histograms(store: CaseStore) -> pd.DataFrame:
     members = {name: run.sizes.get("member") or run.attrs.get("members", 0) for name, (run, *_) in store.runs.items()}
     bins = {name: count + 1 if 0 < count < 60 else 20 for name, count in members.items()}
 
-    def masses(pairs: Pairs) -> Iterator[Sums]:
+    def masses(pairs: CommonCases) -> Iterator[Sums]:
         for chunk in pairs:
             weight = chunk.get("weight", np.ones(len(chunk["day"])))
             for model, runs in pairs.models["pit_low"].items():
@@ -223,17 +241,17 @@ def _histograms(store: CaseStore) -> pd.DataFrame:
 
     rows = []
     for lead, hours in enumerate(store.hours):
-        pairs = Pairs(store, lead, None, {name: Quantity(name) for name in ("pit_low", "pit_high")})
+        pairs = CommonCases(store, lead, None, {name: Quantity(name) for name in ("pit_low", "pit_high")})
         for model, mass in add_up(masses(pairs), store.gather).items():
             rows += [(model, hours, k / len(mass), (k + 1) / len(mass), x) for k, x in enumerate(mass / mass.sum())]
     return pd.DataFrame(rows, columns=["model", "lead", "low", "high", "share"])
 
 
 def _by_station(sampler: Sampler, bootstrap: Bootstrap) -> pd.DataFrame:
-    layout, rows = sampler.store.layout, dict[int, Rows]()
+    layout, rows = sampler.store.layout, dict[int, ScoreRows]()
     for site, sample in sampler.by_site():
         if site not in rows:
-            rows[site] = Rows(layout, bootstrap)
+            rows[site] = ScoreRows(layout, bootstrap)
         rows[site].add(sample)
     frames = {site: rows[site].scores() for site in sorted(rows)}
     table = pd.concat(frames.values(), ignore_index=True)

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from exframe.verification.case_store import CaseStore, Pairs, probabilities
+from exframe.verification.case_store import CaseStore
 from exframe.verification.cases import outcomes, side
+from exframe.verification.common_cases import CommonCases, probabilities
 from exframe.verification.contingency import ratio
 from exframe.verification.probability import Grouping, outcome_sums, squared_errors
-from exframe.verification.ranking import Ranking
+from exframe.verification.rank_ranges import Ranking
 from exframe.verification.samples import Sample
 from exframe.verification.spool import Chunk, Columns, Sums, add_up
 
@@ -55,7 +56,7 @@ def highlights(store: CaseStore, samples: Sequence[Sample]) -> Highlights:
 
 
 def _site_skill(store: CaseStore, event: int) -> dict[str, np.ndarray]:
-    def sums(pairs: Pairs, chunk: Columns) -> Sums:
+    def sums(pairs: CommonCases, chunk: Columns) -> Sums:
         sites, found = Grouping(chunk["site"].astype(np.intp), len(store.per_site)), {}
         counts = np.array(list(outcome_sums(chunk["event"], sites).values()))
         for model, keys in pairs.columns("probability").items():

@@ -43,7 +43,8 @@ def on_cases(store: CaseStore) -> Iterator[str]:
         low, high = store.extremes("limit", int(event))
         tail = not np.isnan(labels(first, "tail", "event")[event])
         wet = " of the values above 0" if tail and first.attrs.get("wet_only") else ""
-        own = "each site's own" + " training quantile" * tail
+        owners = ["site's"] * bool(sites > 1) + ["fold's"] * bool(store.cutoffs[1:] and (tail or sites == 1))
+        own = "each " + (" and ".join(owners) or "case's") + " own" + " training quantile" * tail
         value = f"from {low:.4g} to {high:.4g}, {own}" if high > low else f"{low:.4g}"
         yield f"The threshold for {event_names(first)[event]}{wet} is {value}."
     if store.weight is not None:

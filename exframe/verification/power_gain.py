@@ -9,10 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from exframe.verification.bootstrap import Bootstrap
-from exframe.verification.case_store import CaseStore, Pairs, Quantity
+from exframe.verification.case_store import CaseStore
 from exframe.verification.cases import event_keys, event_names, outcomes, side
+from exframe.verification.common_cases import CommonCases, Quantity
 from exframe.verification.power_mean import PowerMean
-from exframe.verification.ranking import rank
+from exframe.verification.rank_ranges import rank
 from exframe.verification.samples import SQUARED_ERROR, Sample, outline
 from exframe.verification.spool import Chunk, Columns, Spool, add_up
 
@@ -26,12 +27,13 @@ class PowerGain:
     Attributes:
         scores: By model, event and lead: `auc_power_mean`, `auc_mean` (of the forecast's mean) and their relative
             difference `gain` in per cent; by model and lead: `rmse` of the mean, and the ensemble's `spread`.
-            `position` is the event's index.
+            `event` is the event's index, and `name` its name if any event has one.
         tuned: Each ensemble's tuning, for each seed.
         layout: The labels of the cases.
         field: For a map, the first tuned ensemble's issue time with the most events of the rarest kind, at the lead of
             the tuning: a row for each site. None if that would show too few.
         in_sample: Whether the exponents were tuned on the scored cases.
+        folds: How many folds are pooled, each with exponents of its own. `tuned` holds the first fold's.
     """
 
     scores: pd.DataFrame
@@ -39,16 +41,22 @@ class PowerGain:
     layout: xr.Dataset
     field: pd.DataFrame | None
     in_sample: bool
+    folds: int
 
     def pick(self, model: str, metric: str, event: int | None = None) -> pd.DataFrame:
         """One score's rows, by lead."""
         rows = self.scores[(self.scores["model"] == model) & (self.scores["metric"] == metric)]
-        return rows if event is None else rows[rows["position"] == event]
+        return rows if event is None else rows[rows["event"] == event]
 
     def gains(self, model: str) -> pd.DataFrame:
         """The gain's rows at the lead that the exponents were tuned at, by event."""
         rows, lead = self.pick(model, "gain"), self.tuned[model][0].lead
         return rows if np.isnan(lead) else rows[rows["lead"] == lead]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rows of `power_mean.csv`, with the columns of `scores.csv`."""
+        return self.scores.drop(columns="event").rename(columns={"name": "event"})
 
     @property
     def exponents(self) -> pd.DataFrame:
@@ -71,7 +79,7 @@ class PowerGain:
         sentences = []
         for model, (tuned, *_) in self.tuned.items():
             names, rows, lead = event_names(self.layout), self.gains(model).dropna(subset="value"), tuned.lead
-            parts = [f"{_per_cent(r.value, r.low, r.high)} for {names[r.position]}" for r in rows.itertuples()]
+            parts = [f"{_per_cent(r.value, r.low, r.high)} for {names[r.event]}" for r in rows.itertuples()]
             if parts:
                 at = "" if np.isnan(lead) else f" at {lead:g} h"
                 sentences.append(
@@ -79,6 +87,8 @@ class PowerGain:
                 )
         if sentences and self.in_sample:
             sentences.append("The exponents were tuned on the scored cases, which flatters the power mean.")
+        if sentences and self.folds > 1:
+            sentences.append("Each fold has exponents of its own. Those of the first are shown.")
         return " ".join(sentences) or "The power mean could not be tuned: there are too few events."
 
 
@@ -91,15 +101,15 @@ def assess(store: CaseStore, bootstrap: Bootstrap, in_sample: bool) -> PowerGain
     }
     if not tuned:
         return None
-    rows, keys = [], event_keys(store.layout)
+    rows, keys = [], pd.DataFrame(event_keys(store.layout)).rename(columns={"event": "name"}).to_dict("records")
     for lead, hours in enumerate(store.hours):
-        rows += [{"lead": hours, "position": -1, **row} for row in _errors(store, bootstrap, lead)]
+        rows += [{"lead": hours, "event": -1, **row} for row in _errors(store, bootstrap, lead)]
         for event, key in enumerate(keys):
-            rows += [{"lead": hours, "position": event, **key, **row} for row in _gains(store, bootstrap, lead, event)]
+            rows += [{"lead": hours, "event": event, **key, **row} for row in _gains(store, bootstrap, lead, event)]
     columns = ["model", "threshold", "tail", "lead", "metric", "value", "low", "high", "cases", "events"]
-    scores = pd.DataFrame(rows, columns=[*columns, *keys[0].keys() - set(columns), "position"])
+    scores = pd.DataFrame(rows, columns=[*columns, *keys[0].keys() - set(columns), "event"])
     fields = (_field(store, model, runs[0]) for model, runs in tuned.items() if np.isfinite(runs[0].exponent).any())
-    return PowerGain(scores, tuned, store.layout, next(fields, None), in_sample)
+    return PowerGain(scores, tuned, store.layout, next(fields, None), in_sample, len(store.cutoffs))
 
 
 def lead_and_event(tuned: PowerMean, hours: np.ndarray) -> tuple[int, int]:
@@ -115,7 +125,7 @@ def _errors(store: CaseStore, bootstrap: Bootstrap, lead: int) -> Iterator[dict[
     quantities = {"rmse": SQUARED_ERROR, "spread": Quantity("spread", transform=lambda spread, _: spread**2)}
     samples = []
     for name, quantity in quantities.items():
-        pairs = Pairs(store, lead, None, {"rmse": SQUARED_ERROR, name: quantity})
+        pairs = CommonCases(store, lead, None, {"rmse": SQUARED_ERROR, name: quantity})
         samples.append(outline(name, pairs, pairs, store.gather))
     for model in store.runs:
         for sample in samples:
@@ -127,7 +137,7 @@ def _errors(store: CaseStore, bootstrap: Bootstrap, lead: int) -> Iterator[dict[
 
 
 def _gains(store: CaseStore, bootstrap: Bootstrap, lead: int, event: int) -> Iterator[dict[str, Any]]:
-    pairs = Pairs(store, lead, event, {name: Quantity(name) for name in ("probability", "mean", "power_mean")})
+    pairs = CommonCases(store, lead, event, {name: Quantity(name) for name in ("probability", "mean", "power_mean")})
     means, powers = pairs.columns("mean"), pairs.columns("power_mean")
     with Spool() as spool:
         infinite = []

@@ -52,7 +52,7 @@ def too_few(sample: Sample) -> bool:
     return min(sample.events, sample.cases - sample.events) < FEWEST_EVENTS or sample.event_days < FEWEST_EVENT_DAYS
 
 
-class Rows:
+class ScoreRows:
     """Collects the rows of samples."""
 
     def __init__(self, cases: xr.Dataset, bootstrap: Bootstrap, samples: Iterable[Sample] = ()) -> None:

@@ -8,13 +8,14 @@ from functools import partial
 import numpy as np
 
 from exframe.verification import probability as prob
-from exframe.verification.case_store import CaseStore, Pairs, Quantity
+from exframe.verification.case_store import CaseStore
 from exframe.verification.cases import labels
+from exframe.verification.common_cases import CommonCases, Quantity
 from exframe.verification.contingency import ratio
 from exframe.verification.cutoffs import best_cutoffs
 from exframe.verification.distribution import SPACES, quantile_loss
 from exframe.verification.probability import Grouping
-from exframe.verification.ranking import Ranking, rank
+from exframe.verification.rank_ranges import Ranking, rank
 from exframe.verification.spool import CHUNK, Columns, Gather, Spool, Sums, add_up, alone
 
 
@@ -44,7 +45,9 @@ class Sample:
         return int(np.count_nonzero(self.shared["events"]))
 
 
-def outline(kind: str, pairs: Pairs, chunks: Iterable[Columns], gather: Gather, losses: bool = True) -> Sample | None:
+def outline(
+    kind: str, pairs: CommonCases, chunks: Iterable[Columns], gather: Gather, losses: bool = True
+) -> Sample | None:
     """The sample of the pairs in `chunks`, or None if there is none. With `losses`, each run's are summed."""
     keys = pairs.columns(kind) if losses else {}
 
@@ -96,17 +99,19 @@ class Sampler:
                         if sample := self._sample(kind, pairs, [chunk], alone, tune=False):
                             yield site, sample
 
-    def _pairs(self) -> Iterator[tuple[str, Pairs]]:
+    def _pairs(self) -> Iterator[tuple[str, CommonCases]]:
         leads, losses = range(len(self.store.hours)), _losses(self.store)
         for event in range(self.store.layout.sizes["event"]):
             for lead in leads:
                 for kind in ("probability", "twcrps"):
-                    yield kind, Pairs(self.store, lead, event, {kind: Quantity(kind)})
+                    yield kind, CommonCases(self.store, lead, event, {kind: Quantity(kind)})
         for lead in leads:
             for kind, quantity in losses.items():
-                yield kind, Pairs(self.store, lead, None, {kind: quantity})
+                yield kind, CommonCases(self.store, lead, None, {kind: quantity})
 
-    def _sample(self, kind: str, pairs: Pairs, chunks: Iterable[Columns], gather: Gather, tune: bool) -> Sample | None:
+    def _sample(
+        self, kind: str, pairs: CommonCases, chunks: Iterable[Columns], gather: Gather, tune: bool
+    ) -> Sample | None:
         sample = outline(kind, pairs, chunks, gather, losses=kind != "probability")
         if not sample or kind != "probability":
             return sample

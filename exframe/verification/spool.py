@@ -1,6 +1,7 @@
 """Columns that need not fit in memory, and how the results of several processes are merged."""
 
 import tempfile
+import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import IO, Any, NamedTuple, Self
 
@@ -80,18 +81,19 @@ class Spool:
     """Rows in a temporary file that has no name, so that even a killed process leaves nothing behind.
 
     They are appended in blocks of any size, each row to one of `groups`, and read back in chunks of `CHUNK` rows.
+    The file goes at the end of a `with` block, or else with the spool.
     """
 
     def __init__(self, groups: int = 1) -> None:
         self._file = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY)  # noqa: SIM115
-        self._groups = groups
+        self._close, self._groups = weakref.finalize(self, self._file.close), groups
         self._blocks: list[tuple[dict[Hashable, Any], np.ndarray]] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._file.close()
+        self._close()
 
     def append(self, columns: Columns, group: np.ndarray | None = None) -> None:
         """Add arrays whose last axis is the rows."""

@@ -10,7 +10,7 @@ from exframe.verification.bootstrap import Days
 from exframe.verification.case_store import CaseStore
 from exframe.verification.cases import event_keys, event_names
 from exframe.verification.notes import counted, listed
-from exframe.verification.rows import Rows, scale_of, select, too_few
+from exframe.verification.rows import ScoreRows, scale_of, select, too_few
 from exframe.verification.samples import Sample
 
 
@@ -38,7 +38,7 @@ def with_interval(value: float, low: float, high: float) -> str:
     return f"{value:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
 
 
-def verdict(store: CaseStore, overall: Rows, by_lead: pd.DataFrame, samples: Sequence[Sample]) -> str:
+def verdict(store: CaseStore, overall: ScoreRows, by_lead: pd.DataFrame, samples: Sequence[Sample]) -> str:
     """A headline, a line for each event, and one for the whole distribution. `by_lead` holds the differences."""
     tables, cases = _Tables(overall.scores(), overall.differences(), overall.seeds(), by_lead), store.layout
     findings, lines, judged = [], [], {}

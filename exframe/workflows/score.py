@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,12 @@ from exframe import distributed
 from exframe.config.sections import Scoring
 from exframe.data.datamodule import DataModule
 from exframe.report import write_report
-from exframe.verification.case_store import Piece
+from exframe.verification.case_store import CasePiece
 from exframe.verification.evaluation import Evaluation, evaluate_pieces
 from exframe.workflows import runs
 from exframe.workflows.cases import Forecasting, own_cases, scores_of, with_levels
 from exframe.workflows.cutoffs import tuned_measures
+from exframe.workflows.importance import Importance
 from exframe.workflows.tracker import Tracker
 
 log = logging.getLogger(__name__)
@@ -77,22 +79,28 @@ def _score(
     notes: Sequence[str] = (),
 ) -> Evaluation:
     data_notes, curves = list[str](), list[dict[str, pd.DataFrame]]()
+    importance = Importance()
 
-    def pieces() -> Iterator[Piece]:
+    def pieces() -> Iterator[CasePiece]:
         for data, contenders in folds:
             if distributed.rank() == 0:
                 log.info("Scoring the %s part", part)
                 data_notes.extend([*data.notes(), *data.description.events.notes()])
                 curves.append(_curves(contenders))
             yield from _pieces(contenders, data, part, scoring, device)
+            for one in contenders:
+                if scoring.importance and not one.baseline:
+                    distributed.on_first(partial(importance.add, one.name, one.forecasters, data, part, device))
 
     options = {key: getattr(scoring, key) for key in ("by_station", "resamples", "block_days", "betas", "cost_loss")}
     evaluation = evaluate_pieces(pieces(), gather=distributed.gather, **options)
     evaluation.notes[:0] = notes
+    if scoring.importance:
+        evaluation.importance = distributed.gather(importance.table(scoring.resamples))[0]
 
     def publish() -> None:
         evaluation.write(folder)
-        by_fold = {f"{name}, fold {fold}": log for fold, logs in enumerate(curves) for name, log in logs.items()}
+        by_fold = {f"{name}, fold {fold}": log for fold, logs in enumerate(curves, 1) for name, log in logs.items()}
         title, logs = f"{evaluation.layout.attrs['variable']}: {part} part", by_fold if curves[1:] else curves[0]
         write_report(folder / "report.html", evaluation, title=title, curves=logs, notes=data_notes)
         tracker.log_scores(part, evaluation.scores, folder)
@@ -109,7 +117,7 @@ def _score(
 
 def _pieces(
     contenders: Sequence[Contender], data: DataModule, part: str, scoring: Scoring, device: torch.device
-) -> Iterator[Piece]:
+) -> Iterator[CasePiece]:
     """This rank's cases. Each batch is cut once, for all contenders."""
     samples = data.samples(part)
     entries = [(one, *run) for one in contenders for run in zip(one.forecasters, one.tuned, strict=True)]
@@ -126,7 +134,7 @@ def _pieces(
             if "power_mean" in tuned:
                 cases.attrs["power_mean"] = tuned["power_mean"]
             forecasts[contender.name].append(with_levels(cases, scoring.quantiles))
-        yield Piece(forecasts, cutoffs)
+        yield CasePiece(forecasts, cutoffs)
 
 
 def _curves(contenders: Sequence[Contender]) -> dict[str, pd.DataFrame]:

@@ -16,7 +16,8 @@ from exframe.verification.rows import select
 
 MARKUP = "<img src=x onerror=alert(1)> $x^$ 雨"
 FIGURES = [
-    *("skill-rarity", "skill-difference", "skill-lead", "reliability", "roc", "performance", "pit", "map", "training")
+    *("skill-rarity", "skill-difference", "skill-lead", "reliability", "roc", "performance", "pit", "map"),
+    *("importance", "training"),
 ]
 
 
@@ -30,7 +31,11 @@ def forecasts():
 
 @pytest.fixture(scope="module")
 def view(forecasts):
-    return View(evaluate(forecasts))
+    evaluation = evaluate(forecasts)
+    rows = [(model, f"{MARKUP}{k}", "brier", k / 100) for model in ("best", MARKUP) for k in range(20)]
+    table = pd.DataFrame(rows, columns=["model", "input", "metric", "value"])
+    evaluation.importance = table.assign(low=table.value - 0.01, high=table.value + 0.02)
+    return View(evaluation)
 
 
 @pytest.fixture(scope="module")

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from forecast_cases import models
 from rich.console import Console
+from sklearn.metrics import r2_score
 
 from exframe.errors import ExframeError
 from exframe.verification.cutoffs import tune_cutoffs
@@ -29,6 +30,14 @@ def test_the_tables_have_their_format(tmp_path):
         row = select(differences, **at).iloc[0]
         assert row.difference == pytest.approx(value(scores, model="good", **at) - value(scores, model="bad", **at))
         assert (row.better, np.sign([row.low, row.high, row.dm_statistic]).tolist()) == ("good", [sign] * 3)
+
+
+def test_all_leads_together_have_scores_and_differences():
+    forecasts = models({"a": 0, "b": 0.5}, thresholds=[1])
+    result, event = evaluate(forecasts), (forecasts["a"].observed >= 1).values.ravel()
+    skill = [r2_score(event, cases.probability.values.ravel()) for cases in forecasts.values()]
+    np.testing.assert_allclose(select(result.overall, metric="bss").value, skill)
+    assert value(result.overall_differences, "difference", metric="bss") == pytest.approx(skill[0] - skill[1])
 
 
 def test_a_gap_in_one_model_drops_the_case_for_all_but_a_missing_event_does_not():

@@ -6,10 +6,10 @@ from scipy import stats
 from sklearn.metrics import roc_auc_score
 
 from exframe.verification.bootstrap import Bootstrap, Days, block_length
-from exframe.verification.case_store import Piece, stored
+from exframe.verification.case_store import CasePiece, CaseStore
 from exframe.verification.evaluation import evaluate
 from exframe.verification.probability import Grouping, outcome_sums, resampled_auc
-from exframe.verification.ranking import rank
+from exframe.verification.rank_ranges import rank
 from exframe.verification.rows import select
 from exframe.verification.spool import alone
 
@@ -64,8 +64,8 @@ def test_the_resampled_auc_is_close_to_recomputing_it():
 def test_days_are_whole_and_long_records_are_pooled():
     time = np.array(["2020-03-01T23:59", "2020-01-01T00:00", "2020-03-01T00:00", "2020-03-02T00:00"], "M8[ns]")
     cases = cases_of(np.ones((4, 1)), np.zeros((4, 1, 1)), [1], time=time)
-    with stored([Piece({"m": cases})], alone) as store:
-        assert store.day_of(0, 0, slice(None)).tolist() == [1, 0, 1, 2]
+    store = CaseStore([CasePiece({"m": cases})], alone)
+    assert store.day_of(0, 0, slice(None)).tolist() == [1, 0, 1, 2]
     assert Days.pooled(10_000, False) == (3334, 3, False)
 
 

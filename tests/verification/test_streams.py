@@ -1,5 +1,6 @@
 """Cases in pieces, on disk and on several processes give the scores of all of them at once."""
 
+import pickle
 import tempfile
 import threading
 import tracemalloc
@@ -8,13 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from forecast_cases import cases_of, models
 from sklearn import metrics
 from sklearn.isotonic import IsotonicRegression
 
 from exframe.errors import ExframeError
 from exframe.verification.blocks import evaluate_blocks
-from exframe.verification.case_store import Piece
+from exframe.verification.case_store import CasePiece
 from exframe.verification.contingency import tuned_scores
 from exframe.verification.cutoffs import best_cutoff, tune_cutoffs
 from exframe.verification.evaluation import evaluate, evaluate_pieces
@@ -27,7 +29,7 @@ def shrink(monkeypatch, chunk=500):
         monkeypatch.setattr(f"exframe.verification.{module}.CHUNK", chunk)
     monkeypatch.setattr("exframe.verification.spool._BYTES_IN_MEMORY", 1000)
     for name, value in {"_EVENTS_IN_A_RANGE": chunk // 4, "_STRIDE": chunk // 100, "_STEPS": 10}.items():
-        monkeypatch.setattr(f"exframe.verification.ranking.{name}", value)
+        monkeypatch.setattr(f"exframe.verification.rank_ranges.{name}", value)
 
 
 def assert_same(ours, theirs):
@@ -92,11 +94,23 @@ def test_pieces_on_three_processes_give_the_scores_of_the_whole(monkeypatch):
     shares = [[slice(0, 333), slice(700, 1001)], [slice(333, 700), slice(1001, None)], [slice(0, 0)]]
 
     def score(rank, gather):
-        pieces = (Piece(part(rows)) for rows in shares[rank])
+        pieces = (CasePiece(part(rows)) for rows in shares[rank])
         return evaluate_pieces(pieces, gather=gather, by_station=True, resamples=40)
 
     for result in on_ranks(3, score):
         assert_same(result, whole)
+    with pytest.raises(ExframeError, match="several processes"):
+        _ = result.forecasts
+
+
+def test_the_result_gives_its_cases_back_and_can_be_pickled(monkeypatch):
+    shrink(monkeypatch)
+    runs = models({"a": 0, "b": 0.3}, thresholds=[1, 1.5, 2])
+    pieces = (CasePiece({name: x.isel(case=rows) for name, x in runs.items()}) for rows in np.split(np.arange(2000), 2))
+    result = evaluate_pieces(pieces, resamples=0)
+    for one in (pickle.loads(pickle.dumps(result)), result):
+        xr.testing.assert_identical(one.cases, runs["a"])
+        xr.testing.assert_identical(one.forecasts["b"][0], runs["b"])
 
 
 def test_folds_keep_their_own_cutoffs_thresholds_and_sites():
@@ -106,7 +120,7 @@ def test_folds_keep_their_own_cutoffs_thresholds_and_sites():
         second.isel(site=[4, 3, 2]).assign_coords(site_index=4 - second.site_index).assign(limit=second.limit + 0.5)
     )
     cutoffs = [{"m": [dict.fromkeys(tuned_scores(), np.full((1, 1), value))]} for value in (0.2, 0.6)]
-    result = evaluate_pieces(map(Piece, ({"m": first}, {"m": second}), cutoffs), by_station=True)
+    result = evaluate_pieces(map(CasePiece, ({"m": first}, {"m": second}), cutoffs), by_station=True)
     p = np.concatenate([fold.probability[:, 0, 0] for fold in (first, second)])
     event = np.concatenate([first.observed[:, 0] >= 1, second.observed[:, 0] >= 1.5])
     warned = p >= np.repeat([0.2, 0.6], [800, 1200])
@@ -171,7 +185,7 @@ def test_memory_does_not_grow_with_the_cases(monkeypatch):
         rng = np.random.default_rng(0)
         for day in range(count):
             p, time = rng.random((10_000, 1, 1)), np.full(10_000, np.datetime64(day, "D"))
-            yield Piece({"m": cases_of((rng.random((10_000, 1)) < p[..., 0]) * 1.0, p, [1], time=time)})
+            yield CasePiece({"m": cases_of((rng.random((10_000, 1)) < p[..., 0]) * 1.0, p, [1], time=time)})
 
     def peak(count):
         tracemalloc.start()
