@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -77,7 +78,9 @@ def write_report(
             _extremes(page, view)
     if evaluation.importance is not None and len(evaluation.importance):
         with page.attempt("section on the inputs"):
-            add_importance(page, evaluation.importance)
+            # In the order of the other figures, so that each model keeps its colour.
+            order = np.argsort(evaluation.importance["model"].map(view.models.index).to_numpy(), kind="stable")
+            add_importance(page, evaluation.importance.iloc[order])
     with page.attempt("section on the power mean"):
         power_mean.add_section(page, evaluation.power_mean, evaluation.scores)
     with page.attempt("training curves"):

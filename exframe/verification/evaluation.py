@@ -180,7 +180,7 @@ def evaluate_pieces(
     said = [
         *notes.on_cases(store),
         *notes.on_method(days, bootstrap, resamples, wanted > 1.5 * length),
-        *notes.on_cutoffs(store.cutoffs, scores, warning),
+        *notes.on_cutoffs(store, scores, warning),
         *notes.on_gaps(store.layout, samples),
         *(f"The scores of {name} are means over {len(runs)} seeds." for name, runs in store.runs.items() if runs[1:]),
     ]

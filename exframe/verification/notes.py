@@ -9,7 +9,7 @@ import xarray as xr
 from exframe.errors import some
 from exframe.events import operator
 from exframe.verification.bootstrap import FEWEST_BLOCKS, FEWEST_DAYS, LEVEL, Bootstrap, Days
-from exframe.verification.case_store import CaseStore, Cutoffs
+from exframe.verification.case_store import CaseStore
 from exframe.verification.cases import event_names, labels, rule
 from exframe.verification.rows import FEWEST_EVENT_DAYS, FEWEST_EVENTS, too_few
 from exframe.verification.samples import Sample
@@ -120,8 +120,9 @@ def on_method(days: Days, bootstrap: Bootstrap, resamples: int, shortened: bool)
             yield "The period is short for how long its errors persist, so the intervals may be too narrow."
 
 
-def on_cutoffs(parts: Sequence[Cutoffs], scores: Sequence[str], warning: str) -> Iterator[str]:
+def on_cutoffs(store: CaseStore, scores: Sequence[str], warning: str) -> Iterator[str]:
     """Where the yes/no cut-offs come from."""
+    parts = store.cutoffs
     untuned = {
         model: [name for name in scores if any(name not in run for part in parts for run in part[model])]
         for model in parts[0]
@@ -130,6 +131,13 @@ def on_cutoffs(parts: Sequence[Cutoffs], scores: Sequence[str], warning: str) ->
         yield "Each yes/no score uses its own cut-off, tuned on validation data."
     if parts[1:]:
         yield "Each fold has cut-offs of its own. The table gives their median."
+        stored = [[run["csi"] for runs in part.values() for run in runs if "csi" in run] for part in parts]
+        lacking = np.array([np.isnan(runs).all(axis=0) for runs in stored if runs])
+        if (partly := lacking.any(axis=0) & ~lacking.all(axis=0)).any():
+            yield (
+                f"Some folds have no cut-off for {_places(store.layout, zip(*np.nonzero(partly), strict=True))}, since "
+                "their validation days have no event. The yes/no scores there rest on the other folds alone."
+            )
     for names in dict.fromkeys(tuple(names) for names in untuned.values() if names):
         models = [model for model in untuned if tuple(untuned[model]) == names]
         yield (

@@ -130,8 +130,7 @@ class Sampler:
                 sample.ruled_out.setdefault(model, []).append(int(sums.pop("ruled_out")))
                 means = prob.mean_scores({key: values.sum() for key, values in (sums | sample.shared).items()})
                 plain = prob.decomposition(ranking.counts, float(means["brier"]), float(means["uncertainty"]))
-                typical = np.median([list(part.values()) for part in cutoffs], axis=0)
-                plain |= {f"{name}_cutoff": float(value) for name, value in zip(self.scores, typical, strict=True)}
+                plain |= {f"{name}_cutoff": _median([part[name] for part in cutoffs]) for name in self.scores}
                 sample.sums.setdefault(model, []).append(sums)
                 sample.plain.setdefault(model, []).append(plain)
                 sample.rankings.setdefault(model, []).append(ranking)
@@ -140,13 +139,22 @@ class Sampler:
     def _event_sums(self, chunk: Columns, key: Hashable, cutoffs: Sequence[Mapping[str, float]]) -> Iterator[Sums]:
         probability, event, days = chunk[key], chunk["event"], Grouping.of(chunk, self.store.days.size)
         yield prob.mean_sums(probability, event, days) | {"ruled_out": np.sum(probability == ~event)}
-        for part in np.unique(parts := chunk["part"]) if cutoffs[1:] else [0]:
-            own = parts == part if cutoffs[1:] else slice(None)
-            yield prob.warning_sums(probability[own], event[own], days.only(own), cutoffs[part])
+        if not cutoffs[1:]:
+            yield prob.warning_sums(probability, event, days, cutoffs[0])
+            return
+        for part in np.unique(parts := chunk["part"]):
+            own = parts == part
+            tables = prob.warning_sums(probability[own], event[own], days.only(own), cutoffs[part])
+            # A fold without a cut-off counts for nothing. Another fold's may have been tuned on these very days.
+            yield {cell: np.nan_to_num(counts) for cell, counts in tables.items()}
 
     def _event_scores(self, sums: Sums) -> Sums:
         warnings = prob.warning_scores(sums, self.scores, self.warning)
         return prob.mean_scores(sums) | {"auc": prob.resampled_auc(sums)} | warnings
+
+
+def _median(values: Sequence[float]) -> float:
+    return np.nan if np.isnan(values).all() else float(np.nanmedian(values))
 
 
 def _sites(chunks: Sequence[Columns]) -> Iterator[tuple[int, Columns]]:

@@ -46,7 +46,7 @@ def rich_table(frame: pd.DataFrame) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     keys = list(frame.columns).index("model")
     for index, name in enumerate(frame.columns):
-        table.add_column(name, justify="left" if index <= keys + 1 else "right", overflow="fold")
+        table.add_column(name, justify="left" if index <= keys + 1 else "right", overflow="fold", no_wrap=index > keys)
     previous: list[str] = []
     for row in frame.to_numpy().tolist():
         if previous and row[0] != previous[0] and frame["event"].duplicated().any():

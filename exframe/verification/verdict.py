@@ -139,9 +139,11 @@ def _against_baselines(tables: _Tables, judged: dict[str, dict[str, Any]], basel
             if winner != network.model:
                 found.setdefault((network.model, rival.model, winner == rival.model), []).append(what)
                 break
+    previous = None
     for (name, baseline, beaten), where in found.items():
+        subject, previous = "It" if name == previous else f"The best network, {name},", name
         how = "loses to" if beaten else "does not clearly beat"
-        yield f"The best network, {name}, {how} the baseline {baseline} for {listed(where)}."
+        yield f"{subject} {how} the baseline {baseline} for {listed(where)}."
 
 
 def _caveats(tables: _Tables, key: dict[str, Any], leader: str, others: list[str], direction: int) -> str:

@@ -132,6 +132,18 @@ def test_folds_keep_their_own_cutoffs_thresholds_and_sites():
     assert select(result.by_station, station="003", metric="base_rate").value.item() == pytest.approx(at_site.mean())
 
 
+def test_a_fold_without_a_cutoff_leaves_the_warnings_of_the_others():
+    cases = models({"m": 0.1}, leads=[1.0], thresholds=[1, 1.5])["m"]
+    folds = [cases.isel(case=rows) for rows in np.split(np.arange(2000), 2)]
+    cutoffs = [{"m": [dict.fromkeys(tuned_scores(), np.array([[value, np.nan]]))]} for value in (np.nan, 0.3)]
+    result = evaluate_pieces(map(CasePiece, ({"m": fold} for fold in folds), cutoffs), resamples=40)
+    ours, never = (select(result.scores, threshold=limit).set_index("metric").value for limit in (1, 1.5))
+    expected = metrics.jaccard_score(folds[1].observed[:, 0] >= 1, folds[1].probability[:, 0, 0] >= 0.3)
+    assert (ours["csi"], ours["csi_cutoff"]) == pytest.approx((expected, 0.3))
+    assert never[[*tuned_scores(), "hit_rate", "csi_cutoff"]].isna().all()
+    assert any(note.startswith("Some folds have no cut-off for >= 1 m/s, since") for note in result.notes)
+
+
 def ensemble(seed, days=40, sites=6):
     rng, truth = np.random.default_rng(seed), np.random.default_rng(0).normal(size=(2, days * sites, 2))
     time = np.repeat(np.arange(days), sites).astype("M8[D]").astype("M8[s]")
