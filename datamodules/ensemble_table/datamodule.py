@@ -61,7 +61,7 @@ class EnsembleTable(EnsembleDataModule):
         units: `UNIT` or `FROM -> TO`, by column name or glob.
         transform: How the members are given to the network: none, sqrt, log, or auto (sqrt for rain).
         station_bias: Whether the network is told each station's mean error in training.
-        resolution: The step in which the target is reported: auto, a number, or 0 for none.
+        resolution: The step in which the target is reported: auto (by station and period), a number, or 0 for none.
         thresholds: The events, as `{tail: [0.05]}` or `{values: [10, 15]}`, with `wet_only` and `strict`.
         split: `{train_end: DAY, val_end: DAY}` or `{days: [0.85, 0.1, 0.05]}`. By default 70, 15 and 15 % in order.
         cache: The folder for the prepared arrays. By default `$EXFRAME_CACHE`, or else `~/.cache/exframe`.
@@ -78,6 +78,8 @@ class EnsembleTable(EnsembleDataModule):
         window: The target over some hours that end at the lead, as `{hours: 24, of: sum}`; also max, min or mean.
         weights: Case weights in the loss, as `{column: NAME}` or `{half_life: DAYS}`.
     """
+
+    steps_by_station = True
 
     def __init__(
         self,

@@ -36,6 +36,15 @@ class Archive:
         seconds = np.round(np.nan_to_num(np.array(self.leads)) * 3600).astype("timedelta64[s]")
         return self.time.astype("datetime64[s]")[:, None] + seconds
 
+    def series(self, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The valid times in order, and the observations (S, time) of those that are `known` (T, L)."""
+        times, at = np.unique(self.valid_time(), return_inverse=True)
+        values = np.full((len(self.sites), len(times)), np.nan)
+        for lead, columns in enumerate(at.reshape(known.shape).T):
+            found = np.where(known[:, lead], self.observed[:, :, lead].T, np.nan)
+            values[:, columns] = np.fmax(values[:, columns], found)
+        return times, values
+
     def targets(self, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """The observations of some rows, with NaN where `wanted` (rows, S, L) is false or there is no forecast."""
         usable = wanted & np.isfinite(self.members[rows]).any(axis=2)

@@ -10,8 +10,9 @@ from exframe.data import quality
 from exframe.data.datamodule import Batch, DataModule, Samples
 from exframe.data.description import Description, Target
 from exframe.data.rain import usual_space
-from exframe.data.resolution import resolve
-from exframe.data.split import PARTS, Partition
+from exframe.data.resolution import is_auto, resolve
+from exframe.data.split import PARTS, UNUSED, Partition
+from exframe.data.steps import Steps
 from exframe.data.units import same_unit
 from exframe.data.variable import Variable
 from exframe.data.window import Window
@@ -28,13 +29,21 @@ class EnsembleSamples(Samples):
     """Some `rows` of an archive, with the targets that are `wanted`: of the leads (rows, L), at the `served` sites.
 
     Besides the usual keys, a batch has `position` (B, S, 2), the stations' latitudes and longitudes.
+    `steps` has the step in which each station reports, at each of the archive's issue times.
     """
 
     def __init__(
-        self, description: Description, archive: Archive, rows: np.ndarray, wanted: np.ndarray, served: np.ndarray
+        self,
+        description: Description,
+        archive: Archive,
+        rows: np.ndarray,
+        wanted: np.ndarray,
+        served: np.ndarray,
+        steps: Steps | None,
     ) -> None:
         super().__init__(description, archive.time[rows], archive.sites)
         self.archive, self.rows, self.wanted, self.served = archive, rows, wanted, served
+        self.steps = None if steps is None or steps.uniform else steps
         self.features = Features(**description.state["features"])
 
     def cut(self, index: np.ndarray) -> Batch:
@@ -44,6 +53,8 @@ class EnsembleSamples(Samples):
         arrays["target"] = self.archive.targets(rows, self.wanted[index, None] & self.served[:, None])
         if self.archive.loss_weight is not None:
             arrays["loss_weight"] = self.archive.loss_weight[rows]
+        if self.steps:
+            arrays |= self.steps.at(np.arange(len(sites)), rows[:, None], len(self.archive.leads))
         arrays["position"] = np.tile(np.column_stack([sites.latitude, sites.longitude]), (len(rows), 1, 1))
         batch = {name: torch.from_numpy(np.ascontiguousarray(values, np.float32)) for name, values in arrays.items()}
         batch["issued"] = batch["raw_members"].isfinite().any(-1)
@@ -57,6 +68,8 @@ class EnsembleDataModule(DataModule):
         *DataModule.fitted_settings,
         *("transform", "station_bias", "predictors", "lead", "variables", "interpolation", "radius", "level"),
     )
+    # Whether `resolution: auto` follows each station through time, instead of taking one step for all.
+    steps_by_station = False
 
     def __init__(
         self,
@@ -116,6 +129,7 @@ class EnsembleDataModule(DataModule):
         if transform != "none" and target.negatives:
             raise ExframeError(f"data.transform is {transform}, but '{self.target}' has negative values. Use none.")
         features = Features.fit(archive, rows, targets, transform, self.station_bias)
+        by_station = self.steps_by_station and is_auto(resolution)
         some_rows = rows[:: -(-len(rows) // _RANGE_ROWS)]
         return Description(
             inputs=features.inputs(archive.members.shape[2], archive.leads),
@@ -127,6 +141,7 @@ class EnsembleDataModule(DataModule):
             state={
                 "features": features.to_dict(),
                 "ranges": quality.ranges({name: field[some_rows] for name, field in archive.fields.items()}),
+                "steps": _steps(archive, target, partition, "train").latest if by_station else None,
                 # About a thousand cases at most, and some thirty steps in an epoch however short the archive is.
                 "batch_size": max(1, min(len(rows) // 32, 1024 // len(archive.sites), 256)),
             },
@@ -142,12 +157,19 @@ class EnsembleDataModule(DataModule):
             raise ExframeError(f"The model was trained on {trained} But the data has {found} See units and periods.")
         part, partition = part if part in PARTS else "test", self.description.partition
         rows, wanted, _ = self._cases(archive, partition, part)
-        return EnsembleSamples(self.description, archive, rows, wanted, partition.serves(part, archive.sites.names))
+        served, steps = partition.serves(part, archive.sites.names), None
+        if self.description.state.get("steps") is not None:
+            steps = _steps(archive, self.description.target, partition, part)
+        return EnsembleSamples(self.description, archive, rows, wanted, served, steps)
 
     def add_sites(self, earlier: Description, own: Description, added: np.ndarray) -> dict[str, Any]:
         old, new = earlier.state["features"], own.state["features"]
         bias = new["bias"][added] * new["scale"][0] / old["scale"][0] * (old["transform"] == new["transform"])
-        return earlier.state | {"features": old | {"bias": np.concatenate([old["bias"], bias])}}
+        state = earlier.state | {"features": old | {"bias": np.concatenate([old["bias"], bias])}}
+        if state.get("steps") is not None:
+            steps = np.full((len(own.sites), 3), np.nan) if own.state["steps"] is None else own.state["steps"]
+            state["steps"] = np.concatenate([state["steps"], steps[added]])
+        return state
 
     def unobserved(self, archive: Archive) -> Samples:
         """All of a new archive, to be forecast."""
@@ -155,7 +177,13 @@ class EnsembleDataModule(DataModule):
         quality.warn_outside(archive.fields, self.description.state["ranges"])
         rows = np.arange(len(archive.time))
         wanted, served = np.ones((len(rows), len(archive.leads)), dtype=bool), np.ones(len(archive.sites), dtype=bool)
-        return EnsembleSamples(self.description, archive, rows, wanted, served)
+        description, steps = self.description, None
+        if (latest := description.state.get("steps")) is not None:
+            last = dict(zip(description.sites.names, latest, strict=True))
+            start = np.array([last.get(name, [np.nan] * 3) for name in archive.sites.names])
+            target = description.target
+            steps = Steps.find(archive.observed[..., 0].T, target.resolution, target.origin, start)
+        return EnsembleSamples(description, archive, rows, wanted, served, steps)
 
     def _variable(self, archive: Archive) -> Variable:
         return self.window.variable(self.target_variable(), archive.step) if self.window else self.target_variable()
@@ -179,6 +207,15 @@ class EnsembleDataModule(DataModule):
             targets[block] = archive.targets(rows[block], wanted[rows[block], None] & served[:, None])
         usable = np.isfinite(targets).any(axis=(1, 2))
         return rows[usable], wanted[rows[usable]], targets[usable]
+
+
+def _steps(archive: Archive, target: Target, partition: Partition, part: str) -> Steps:
+    """Each station's step at each issue time, from the reports up to then that this part or an earlier one has."""
+    parts = partition.of(archive.valid_time())
+    times, values = archive.series((parts != UNUSED) & (parts <= PARTS.index(part)))
+    steps = Steps.find(values, target.resolution, target.origin)
+    latest = (np.searchsorted(times, archive.time, side="right") - 1).clip(0)
+    return Steps(steps.choices, steps.index[:, latest])
 
 
 def _by_station(archive: Archive, rows: np.ndarray, targets: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:

@@ -193,3 +193,17 @@ def test_a_forecast_is_refused_as_target_and_so_is_a_grid(tmp_path):
     xr.Dataset({"fc": values, "rain": values[:, 0]}).to_netcdf(tmp_path / "grid.nc")
     with pytest.raises(ExframeError, match="no series at stations"):
         EnsembleTable(str(tmp_path / "grid.nc"), "rain", "fc").samples("train")
+
+
+def test_each_station_has_its_own_step_and_keeps_it_for_forecasting(tmp_path):
+    frame = ensemble_frame(days=300, stations=2)
+    days = (frame.time - frame.time.min()).dt.days + frame.lead // 24
+    wind = np.random.default_rng(0).gamma(6, 3, 310)[days]
+    coarse = (frame.station == "s1") & (days >= 100)
+    frame = frame.assign(wind=np.where(coarse, wind.round(), wind.round(1)))
+    data = ensemble_table(tmp_path / "table.csv", frame, target="wind", thresholds={"values": [30]})
+    steps = whole(data.select("train"))["resolution"][..., 0].numpy()
+    np.testing.assert_allclose(steps[:100], 0.1)
+    np.testing.assert_allclose(steps[150:], np.tile([0.1, 1], (len(steps) - 150, 1)))
+    latest = whole(read(data, frame[frame.time == frame.time.max()].drop(columns="wind"), tmp_path))
+    np.testing.assert_allclose(latest["resolution"][0], [[0.1, 0.1], [1, 1]])

@@ -30,7 +30,9 @@ def in_one_unit(pairing: Pairing) -> Pairing:
         return replace(pairing, forecast=ours.to(theirs.unit), notes=[*pairing.notes, note])
     stated, silent = (ours, theirs) if ours.unit else (theirs, ours)
     unit = stated.unit
-    if parse_unit(unit) and not (stated.field.variable.kind == "rain" and same_unit(unit, "mm")):
+    if stated.field.variable.kind == "rain" and same_unit(unit, "mm"):
+        unit = "mm"
+    elif parse_unit(unit):
         known, unknown = pairing.sample()[:: 1 if ours.unit else -1]
         unit = _presumed(stated, known, silent.field, unknown)
     ours, theirs = ours.to(theirs.unit or unit, unit), theirs.to("", unit)
