@@ -1,4 +1,4 @@
-"""A traced model as ONNX. ONNX Runtime lacks some functions in float64, so these are written out in others."""
+"""A traced model as ONNX. Functions that ONNX Runtime lacks, or rounds to 0, are written out in others."""
 
 import contextlib
 import functools
@@ -27,6 +27,8 @@ def to_onnx(program: torch.export.ExportedProgram, names: Sequence[str], facts: 
         aten.erfc.default: _erfc,
         aten.special_erfcx.default: _erfcx,
         aten.softplus.default: _softplus,
+        aten.log1p.default: _log1p,
+        aten.expm1.default: _expm1,
         aten.hypot.default: lambda x, y: (x * x + y * y).sqrt(),
     }
     for name in ("torch.onnx", "onnxscript", "onnx_ir"):
@@ -89,5 +91,16 @@ def _erfcx(x: Tensor) -> Tensor:
     return torch.where(x < 0, 2 * (x * x).exp() - tail, tail)
 
 
+def _log1p(x: Tensor) -> Tensor:
+    """Exact near 0, since the ratio undoes the rounding of 1 + x (Goldberg 1991, theorem 4)."""
+    rounded = 1 + x
+    return torch.where(rounded == 1, x, rounded.log() * torch.where(x.abs() < 1, x / (rounded - 1), 1))
+
+
+def _expm1(x: Tensor) -> Tensor:
+    rounded = x.exp()
+    return torch.where(rounded == 1, x, (rounded - 1) * torch.where(x.abs() < 1, x / rounded.log(), 1))
+
+
 def _softplus(x: Tensor, beta: float = 1.0, threshold: float = 20.0) -> Tensor:
-    return x.clamp_min(0) + (1 + (-beta * x.abs()).exp()).log() / beta
+    return x.clamp_min(0) + _log1p((-beta * x.abs()).exp()) / beta

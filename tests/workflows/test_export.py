@@ -66,3 +66,6 @@ def test_the_functions_that_are_written_out_equal_torchs():
     torch.testing.assert_close(onnx_program._erfc(x), x.erfc(), rtol=1e-9, atol=0)
     torch.testing.assert_close(onnx_program._erfcx(x), torch.special.erfcx(x), rtol=1e-9, atol=0)
     torch.testing.assert_close(onnx_program._softplus(x, 10), torch.nn.functional.softplus(x, 10), rtol=1e-9, atol=1e-9)
+    small = torch.cat([torch.logspace(-30, 1, 50), -torch.logspace(-30, 0, 50), torch.tensor([torch.inf])])
+    torch.testing.assert_close(onnx_program._log1p(small), small.log1p(), rtol=1e-6, atol=0)
+    torch.testing.assert_close(onnx_program._expm1(small), small.expm1(), rtol=1e-6, atol=0)
