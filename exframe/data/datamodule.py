@@ -156,7 +156,8 @@ class DataModule(Configurable, LightningDataModule, ABC):
             raise ExframeError("data.batch_size must be at least 1, and data.num_workers at least 0.")
         self.thresholds = Thresholds(thresholds)
         self.split = Split(split)
-        self.weights = Weights(weights)
+        # A subclass may have `weights` of its own.
+        self.weights = self._case_weights = Weights(weights)
         self.batch_size = batch_size
         self.num_workers = num_workers
         self._parts: dict[str, Samples] = {}
@@ -257,7 +258,7 @@ class DataModule(Configurable, LightningDataModule, ABC):
             if not len(samples):
                 raise ExframeError(f"The {part} part has no usable case. Change split; exframe inspect shows the data.")
             if part in ("train", "val"):
-                samples.weighting = self.weights.fit(samples.time, samples.cut)
+                samples.weighting = self._case_weights.fit(samples.time, samples.cut)
             self._parts[part] = samples
         return self._parts[part]
 
