@@ -42,6 +42,7 @@ _SPELLINGS = {
     "kpa": Unit("pressure", 1000),
     "inhg": Unit("pressure", 3386.389),
     "m2s-2 m2/s2": Unit("geopotential", 1),
+    "pas-1 pa/s": Unit("pressure change", 1),
     "s-1 1/s": Unit("frequency", 1),
     "kgkg-1 kg/kg m3m-3 m3/m3": Unit("ratio", 1),
     "gkg-1 g/kg": Unit("ratio", 0.001),

@@ -26,7 +26,8 @@ class NoTotal(ExframeError):
 class Extract:
     """A lazy array (moment, member, site). Without `places`, each moment lies on its own grid.
 
-    `source` is the unit that the field is taken to be in, and `unit` that of the result.
+    `source` is the unit that the field is taken to be in, and `unit` that of the result. With `changes`, a total
+    that falls is not refused: its rises and falls are added to those two numbers, to be judged over many reads.
     """
 
     field: Field
@@ -35,6 +36,7 @@ class Extract:
     places: Places | None = None
     source: str = ""
     unit: str = ""
+    changes: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -171,9 +173,10 @@ class Extract:
         return total, bound
 
     def _refuse_falling(self, amounts: np.ndarray, noise: np.ndarray) -> None:
-        if (fallen := amounts < -noise[:, None, None]).any() and -amounts[fallen].sum() > 0.25 * amounts[
-            amounts > 0
-        ].sum():
+        rises, falls = amounts[amounts > 0].sum(), -amounts[amounts < -noise[:, None, None]].sum()
+        if self.changes is not None:
+            self.changes[:] += rises, falls
+        elif falls > 0.25 * rises:
             raise NoTotal(
                 f"{self.field} falls with the lead, so it is no total since the start of the run. If each value is "
                 f"the amount since the one before, give {self.field.options.say('accumulated', '')}."
