@@ -16,6 +16,8 @@ from exframe.data.variable import Variable
 from exframe.errors import ExframeError
 
 _VALUES_AT_ONCE = 16_000_000
+# In m. Totals that were once packed can fall by this much, and on a dry day they do nothing else.
+_TRACE = 1e-4
 
 
 class NoTotal(ExframeError):
@@ -173,6 +175,8 @@ class Extract:
         return total, bound
 
     def _refuse_falling(self, amounts: np.ndarray, noise: np.ndarray) -> None:
+        unit = parse_unit(self.source or "mm")
+        noise = np.maximum(noise, _TRACE / unit.scale if unit and unit.kind == "length" else 0)
         rises, falls = amounts[amounts > 0].sum(), -amounts[amounts < -noise[:, None, None]].sum()
         if self.changes is not None:
             self.changes[:] += rises, falls
