@@ -7,21 +7,17 @@ from collections.abc import Sequence
 from logging.handlers import BufferingHandler
 from typing import Any
 
+from exframe.commands.named_flags import NAMED_FLAGS, add_field_flags, add_named_flags, keywords
 from exframe.commands.parser import Parser, parser_for
-from exframe.config.yaml_files import parse
 from exframe.errors import ExframeError
 
-_EPILOG = """--columns.OURS THEIRS renames a column, variable or dimension, as in --columns.time run.
---reading.KEY VALUE says what a table does not, as in --reading.timezone Europe/Paris.
---kinds.NAME rain, --units.NAME mm and --periods.NAME 24 (hours) say what a variable's file does not.
+_EPILOG = f"""{NAMED_FLAGS}
 
 examples:
   exframe verify rain.csv --observed rain --members 'rainfc.*' --thresholds 10 30 --report report.html
   exframe verify runs/*.grib2 gauges.csv --observed rain --members tp --thresholds 10 30
   exframe verify forecasts.nc stations.csv --observed wind --probability p15 p20 --thresholds 15 20
   exframe verify both.parquet --observed rain --members 'ifs_*' --members 'gefs_*' --names IFS GEFS --thresholds 20"""
-
-_BY_NAME = ("--columns.", "--reading.", "--kinds.", "--units.", "--periods.")
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -49,16 +45,8 @@ def main(arguments: Sequence[str]) -> None:
 def _given(arguments: Sequence[str]) -> dict[str, Any]:
     """The keywords of `verify`."""
     parser = _parser()
-    for flag in {word.partition("=")[0] for word in arguments if word.startswith(_BY_NAME)}:
-        parser.add_argument(flag, dest=flag[2:], type=float if "--periods." in flag else str, help=argparse.SUPPRESS)
-    given = {key: value for key, value in vars(parser.parse_args(arguments)).items() if value is not None}
-    for key in [key for key in given if "." in key]:
-        (setting, _, name), text = key.partition("."), given.pop(key)
-        typed = setting == "reading" and (name in ("day_first", "header_line", "max_unpacked_gb") or text[:1] == "[")
-        given.setdefault(setting, {})[name] = parse(text, f"--{key}") if typed and name != "station_pattern" else text
-    for pair in given.pop("kind_pairs", ()):
-        name, _, kind = pair.partition("=")
-        given.setdefault("kinds", {})[name] = kind
+    add_named_flags(parser, arguments)
+    given = keywords(parser.parse_args(arguments))
     kind = "members" if "members" in given else "probability"
     groups, names = given[kind], given.pop("names", None)
     if names is None and len(groups) == 1:
@@ -94,11 +82,9 @@ def _parser() -> Parser:
     add("--missing-values", metavar="VALUE", help="numbers that mark a gap", **numbers)
     add("--valid-range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="values outside it are gaps")
 
-    add = parser.add_argument_group("fields").add_argument
-    add("--level", help="where a variable has several: a number, a kind such as surface, or KIND:NUMBER")
-    add("--accumulated", nargs="*", metavar="NAME", help="the totals since the start of the run; alone: there are none")
-    add("--kinds", nargs="+", dest="kind_pairs", metavar="NAME=KIND", help="rain, speed, direction, temperature, other")
-    add("--stations", metavar="FILE", help="station, lat and lon, if the observations have no positions")
+    fields = parser.add_argument_group("fields")
+    add_field_flags(fields)
+    add = fields.add_argument
     add("--interpolation", help="from a grid to stations: nearest (the default), bilinear, mean or max")
     add("--radius", type=float, metavar="KM", help="of the neighbourhood, for mean and max")
     add = parser.add_argument_group("scores").add_argument

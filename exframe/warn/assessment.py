@@ -35,7 +35,7 @@ class Assessor:
     score: str
     seed: int
 
-    def assess(self, setting: Setting, fields: Sequence[int], valid: Sequence[int | None]) -> dict[str, float]:
+    def assess(self, setting: Setting, fields: Sequence[int], valid: np.ndarray) -> dict[str, float]:
         """One row of results for these fields of the tally, which have these valid times, in order."""
         counts = self.tally.counts(setting, fields)
         best = best_cutoffs(counts, list(dict.fromkeys([self.score, "f2", "ets"])))
@@ -95,18 +95,17 @@ class Assessor:
         return cutoffs
 
 
-def resampling_units(valid: Sequence[int | None]) -> np.ndarray:
+def resampling_units(valid: np.ndarray) -> np.ndarray:
     """Number the fields by valid day, or by valid time if the days are few, or one by one if they have no times.
 
     Forecasts of the same observed field thus always share a unit, and none is tuned on its own outcome.
     """
-    if None in valid:
+    if np.isnan(valid).any():
         unit = np.arange(len(valid))
     else:
-        seconds = np.array(valid)
         # A period that ends at midnight belongs to the day before.
-        days = (seconds - 1) // 86400
-        unit = np.unique(days if len(set(days)) >= FEWEST_DAYS else seconds, return_inverse=True)[1]
+        days = (valid - 1) // 86400
+        unit = np.unique(days if len(set(days)) >= FEWEST_DAYS else valid, return_inverse=True)[1]
     return unit // (unit[-1] // _MOST_UNITS + 1)
 
 

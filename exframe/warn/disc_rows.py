@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from exframe.warn.grid import Grid
+from exframe.data.fields import Grid
 
 # Rows and values handled at once, so that they stay in the processor's cache.
 _BAND, _BLOCK = 96, 80_000

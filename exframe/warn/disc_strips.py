@@ -1,4 +1,4 @@
-"""The disc maximum on any set of points: projected and curvilinear grids, or stations.
+"""The disc maximum on any set of points: stations, unstructured grids, and where other grids fold or have holes.
 
 The points are sorted into strips of latitude, and by longitude within each. A disc then holds one run of each strip
 that it crosses, and a few points at the ends of the run, which are measured one by one. The maximum of a run is two
@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from exframe.warn.grid import Grid
+from exframe.data.fields import Grid
 
 _CENTRES = 2048
 _TABLE_BYTES = 128 * 2**20

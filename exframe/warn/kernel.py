@@ -1,15 +1,17 @@
 """From members to a probability and to the optimal quantile (Bouttier and Marchal 2024, sections 2.3 and 7).
 
 Each member `m` becomes a triangular law around it with the standard deviation `dressing * |m|`, so with the
-half-width `dressing * sqrt(6) * |m|`. A dry member stays dry.
+half-width `dressing * sqrt(6) * |m|`. A dry member stays dry. The kernel is symmetric, so an event below a threshold is
+worked out as one above it, with all values `mirrored`.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from exframe.data.arrays import find_coordinate
+from exframe.data.fields.data_array import member_dimension
 from exframe.data.units import parse_unit
 from exframe.errors import ExframeError
 from exframe.events import boundary, exceeds, operator
@@ -18,29 +20,40 @@ _CELLS = 4096
 
 
 def probability(
-    members: xr.DataArray, threshold: float, *, dressing: float | None = None, strict: bool = False
+    members: xr.DataArray, threshold: float, *, dressing: float | None = None, strict: bool = False, below: bool = False
 ) -> xr.DataArray:
-    """The chance of reaching the threshold, from the members that are present; NaN if none is.
+    """The chance of reaching the threshold, or of falling to it if `below`, from the members that are present.
 
-    `dressing` is 0.2 by default, or 0.4 for a single member. With 0, this is the share of members.
+    `dressing` is 0.2 by default, or 0.4 for a single member. With 0, this is the share of members. It is NaN
+    where no member is present.
     """
     values, template = _by_member(members)
     spread = choose_dressing(dressing, len(values), str(members.attrs.get("units", "")))
-    attrs = {"units": "1", "threshold": threshold, "operator": operator(strict), "dressing": spread}
-    chance = exceedance(values, threshold, spread, strict).reshape(template.shape)
+    attrs = {"units": "1", "threshold": threshold, "operator": operator(strict, below), "dressing": spread}
+    chance = exceedance(mirrored(values, below), mirrored(threshold, below), spread, strict).reshape(template.shape)
     return xr.DataArray(chance, template.coords, template.dims, "probability", attrs)
 
 
-def optimal_quantile(members: xr.DataArray, cutoff: float, *, dressing: float | None = None) -> xr.DataArray:
-    """The quantile at the level `1 - cutoff`: the largest value reached with a chance of at least `cutoff`."""
+def optimal_quantile(
+    members: xr.DataArray, cutoff: float, *, dressing: float | None = None, below: bool = False
+) -> xr.DataArray:
+    """The quantile at the level `1 - cutoff`: the largest value reached with a chance of at least `cutoff`.
+
+    With `below` it is the quantile at `cutoff`: the least value fallen to with that chance.
+    """
     if not 0 <= cutoff <= 1:
         raise ExframeError(f"The cut-off is {cutoff}. Give a probability between 0 and 1.")
     values, template = _by_member(members)
     units = str(members.attrs.get("units", ""))
     spread = choose_dressing(dressing, len(values), units)
-    attrs = {"units": units, "quantile_level": 1 - cutoff, "dressing": spread}
-    reached = quantile(values, cutoff, spread).reshape(template.shape)
+    attrs = {"units": units, "quantile_level": cutoff if below else 1 - cutoff, "dressing": spread}
+    reached = mirrored(quantile(mirrored(values, below), cutoff, spread), below).reshape(template.shape)
     return xr.DataArray(reached, template.coords, template.dims, "optimal_quantile", attrs)
+
+
+def mirrored(values: Any, below: bool) -> Any:
+    """The negatives if `below`, so that the least value becomes the largest. 0 keeps its sign."""
+    return 0.0 - values if below else values
 
 
 def choose_dressing(dressing: float | None, members: int, units: str) -> float:
@@ -128,9 +141,7 @@ def _bisect(members: np.ndarray, cutoff: float, dressing: float) -> np.ndarray:
 
 def _by_member(members: xr.DataArray) -> tuple[np.ndarray, xr.DataArray]:
     """The values (members, cells), and one member's field. Without a dimension of members, there is one."""
-    name = find_coordinate(members, "member")
-    dims = members[name].dims if name else ()
-    if len(dims) != 1:
+    if (dim := member_dimension(members)) is None:
         return np.asarray(members.values, dtype=np.float64).reshape(1, -1), members
-    values = members.transpose(dims[0], ...).values
-    return values.reshape(len(values), -1), members.isel({dims[0]: 0}, drop=True)
+    values = members.transpose(dim, ...).values
+    return values.reshape(len(values), -1), members.isel({dim: 0}, drop=True)

@@ -2,99 +2,60 @@
 
 import logging
 import os
-import warnings
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import Colormap, ListedColormap
 
-from exframe.errors import ExframeError
-from exframe.files import replacing
+from exframe.data.fields import Grid
 from exframe.report import style
-from exframe.warn.grid import SPHERE, Grid
+from exframe.warn.canvas import Canvas
 from exframe.warn.rule import Rule
 
 log = logging.getLogger(__name__)
 
 _MOST_ROWS = 8
-_MISSING = "#bdbdbd"
 
 
 def draw(maps: xr.Dataset, grid: Grid, rule: Rule, path: str | os.PathLike[str]) -> None:
     """Draw what `issue` returned. Of many periods, those with the most warned cells are shown."""
-    if Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
-        raise ExframeError(f"Cannot draw {path}. End the picture's name in .png, .pdf, .svg or .jpg.")
     dims = [dim for dim in maps["warning"].dims if dim not in grid.dims]
-    periods = [maps.isel(dict(zip(dims, at, strict=True))) for at in np.ndindex(*(maps.sizes[dim] for dim in dims))]
-    periods = [period for period in periods if period["warning"].notnull().any()]
-    if len(periods) > _MOST_ROWS:
-        log.info(f"The picture shows the {_MOST_ROWS} of {len(periods)} periods with the most warned cells.")
-        ranked = np.argsort([-float(period["warning"].sum()) for period in periods], kind="stable")
-        periods = [periods[index] for index in sorted(ranked[:_MOST_ROWS])]
-    y, x = grid.y, _unbroken(grid)
-    stretch = 1 / np.cos(np.radians(min(abs(np.nanmean(y)), 75))) if grid.surface is SPHERE else 1.0
-    height = stretch * (np.nanmax(y) - np.nanmin(y)) / max(np.nanmax(x) - np.nanmin(x), 1e-9)
-    figure, axes = style.panels(3 * len(periods), 3, (4.3, 3.1 * np.clip(height, 0.4, 1.4) + 0.9))
-    figure.suptitle(style.plain(f"Warning of {rule.event}. Grey cells have no forecast."), fontsize=11)
+    shown = [dict(zip(dims, at, strict=True)) for at in np.ndindex(*(maps.sizes[dim] for dim in dims))]
+    issued, warned = (
+        np.ravel(count(maps["warning"], list(grid.dims))) for count in (xr.DataArray.count, xr.DataArray.sum)
+    )
+    ranked = [index for index in np.argsort(-warned, kind="stable") if issued[index]]
+    if len(ranked) > _MOST_ROWS:
+        log.info(f"The picture shows the {_MOST_ROWS} of {len(ranked)} periods with the most warned cells.")
+    periods = [maps.isel(shown[index]) for index in sorted(ranked[:_MOST_ROWS])]
+    canvas = Canvas(grid, 3 * len(periods), 3, f"Warning of {rule.event}. Grey marks what has no forecast.")
     finite = maps["optimal_quantile"].values[np.isfinite(maps["optimal_quantile"].values)]
     low, high = finite.min(initial=rule.threshold), finite.max(initial=rule.threshold)
-    columns: dict[str, tuple[Any, float, float, float | None, str]] = {
+    columns: dict[str, tuple[Colormap, float, float, float | None, str]] = {
         "probability": (colormaps["Blues"], 0, 1, rule.cutoff, f"Probability; cut-off {rule.cutoff:.3g}"),
         "warning": (ListedColormap(["#ffffff", style.COLOURS[1]]), -0.5, 1.5, None, "Warning"),
-        "optimal_quantile": (colormaps["YlGnBu"], low, high, rule.threshold, f"Quantile {1 - rule.cutoff:.3g}"),
+        "optimal_quantile": (value_colours(rule), low, high, rule.threshold, f"Quantile {rule.quantile_level:.3g}"),
     }
-    axis_names = ("Longitude (°)", "Latitude (°)") if grid.surface is SPHERE else ("x (km)", "y (km)")
-    for row, period in enumerate(periods):
-        for panel, (name, (colours, bottom, top, mark, title)) in zip(axes[3 * row :], columns.items(), strict=False):
-            values = period[name].transpose(*grid.dims).values.ravel()
-            options = {"cmap": colours.with_extremes(bad=_MISSING), "vmin": bottom, "vmax": top, "rasterized": True}
-            bar = figure.colorbar(_shade(panel, grid, x, values, options), ax=panel, shrink=0.85)
-            bar.ax.tick_params(labelsize=8.5)
+    panels = iter(canvas.panels)
+    for period in periods:
+        for name, (colours, bottom, top, mark, title) in columns.items():
+            values, is_value = period[name].transpose(*grid.dims).values.ravel(), name == "optimal_quantile"
+            title += _when(period) if name == "warning" else ""
+            bar = canvas.show(
+                next(panels), grid, values, title, colours, is_value and rule.below, vmin=bottom, vmax=top
+            )
             if mark is None:
                 bar.set_ticks([0, 1], labels=["no", "yes"])
             else:
                 bar.ax.axhline(mark, color=style.COLOURS[1], linewidth=2.5)
-                bar.set_label(style.plain(period[name].attrs.get("units", "") if name != "probability" else ""))
-            style.label(panel, *axis_names, title + (_when(period) if name == "warning" else ""))
-            panel.grid(False)
-            panel.locator_params(nbins=5)
-            panel.set_aspect(stretch if 0.1 < height < 10 else "auto")
-    with replacing(path) as temporary:
-        figure.savefig(temporary, dpi=110)
+                bar.set_label(style.plain(rule.units or period[name].attrs.get("units", "")) * is_value)
+    canvas.save(path)
 
 
-def _unbroken(grid: Grid) -> np.ndarray:
-    """The cells' `x`, with longitudes cut at their widest gap, so that a map across the date line is one piece."""
-    if grid.surface is not SPHERE:
-        return grid.x
-    ordered = np.unique(grid.x[grid.located] % 360)
-    gaps = np.diff(ordered, append=ordered[0] + 360)
-    if np.nanmax(grid.x) - np.nanmin(grid.x) <= 360 - 0.99 * gaps.max():
-        return grid.x
-    west = (ordered[(gaps.argmax() + 1) % len(ordered)] + 180) % 360 - 180
-    return (grid.x - west + 1e-6) % 360 + west
-
-
-def _shade(panel: Axes, grid: Grid, x: np.ndarray, values: np.ndarray, options: dict[str, Any]) -> Any:
-    """Cells if the grid is one sheet in this projection, and dots if not."""
-    if len(grid.shape) == 2 and min(grid.shape) > 1 and len(grid.located) == len(grid):
-        y2, x2 = grid.y.reshape(grid.shape), x.reshape(grid.shape)
-        steps = [np.abs(np.diff(x2, axis=axis)).max() for axis in (0, 1)]
-        if max(steps) <= 0.5 * np.ptp(x):
-            panel.set_facecolor(_MISSING)
-            with warnings.catch_warnings():
-                # A curved grid is not monotonic in longitude, which Matplotlib takes for a mistake.
-                warnings.filterwarnings("ignore", "The input coordinates to pcolormesh")
-                return panel.pcolormesh(x2, y2, values.reshape(grid.shape), shading="nearest", **options)
-    # The highest values last, so that no warning is hidden.
-    order = np.argsort(np.nan_to_num(values, nan=-np.inf))
-    size = float(np.clip(20_000 / len(grid), 1, 40))
-    edges: dict[str, Any] = {"edgecolors": style.GREY, "linewidths": 0.3 if size > 8 else 0}
-    return panel.scatter(x[order], grid.y[order], size, values[order], plotnonfinite=True, **edges, **options)
+def value_colours(rule: Rule) -> Colormap:
+    """Dark on the side of the event."""
+    return colormaps["YlGnBu_r" if rule.below else "YlGnBu"]
 
 
 def _when(period: xr.Dataset) -> str:

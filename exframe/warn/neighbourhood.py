@@ -6,10 +6,12 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from exframe.errors import ExframeError
+from exframe.data.fields import Grid
+from exframe.data.fields.data_array import grid_of
+from exframe.errors import ExframeError, some
 from exframe.warn.disc_rows import RowDiscs
 from exframe.warn.disc_strips import StripDiscs
-from exframe.warn.grid import Grid
+from exframe.warn.disc_tiles import TileDiscs
 
 LARGEST_RADIUS = 5000.0
 # A millimetre, so that a cell exactly one radius away is inside however its distance rounds.
@@ -21,13 +23,19 @@ Discs = Callable[[np.ndarray], np.ndarray]
 def disc_maximum(field: xr.DataArray, radius: float) -> xr.DataArray:
     """The largest value within `radius` km of each cell, for every member, time or other dimension.
 
-    Distances are great circles between the field's latitude and longitude, which may have any shape. Without those,
-    they are straight lines between `y` and `x` in m or km. Missing values are ignored, so the result is NaN only
-    where the whole disc is missing.
+    Distances are great circles between the field's latitude and longitude, which may have any shape. Without those
+    or a projection, they are straight lines between `y` and `x` in m or km. Missing values are ignored, so the result
+    is NaN only where the whole disc is missing. The least value is `-disc_maximum(-field, radius)`.
     """
-    grid = Grid.of(field)
+    grid = grid_of(field)
+    if grid is None or not len(grid.located):
+        raise ExframeError(
+            f"'{field.name}' has no positions among its coordinates ({some(field.coords) or 'none'}). "
+            "Give it latitude and longitude, or y and x with units of m or km."
+        )
     ordered = field.transpose(..., *grid.dims)
-    values = floating(ordered.values).reshape(-1, len(grid))
+    # In a type that has NaN, and in their own precision if they have one.
+    values = np.asarray(ordered.values, dtype=np.result_type(ordered.dtype, np.float32)).reshape(-1, len(grid))
     maxima = _around_every_cell(grid, checked_radius(radius))(values)
     return ordered.copy(data=maxima.reshape(ordered.shape)).transpose(*field.dims).drop_encoding()
 
@@ -36,11 +44,12 @@ def discs(grid: Grid, radius: float, centres: np.ndarray) -> Discs:
     """A function from values (fields, cells) to the maxima (fields, centres) around the cells `centres`."""
     if not radius:
         return lambda values: values[:, centres]
-    # The rows serve all cells at once, which is a waste if few are wanted.
-    rows = RowDiscs.plan(grid, radius + _SLACK) if 16 * len(centres) > len(grid) else None
-    if rows is None:
-        return StripDiscs(grid, radius + _SLACK, centres)
-    return rows if np.array_equal(centres, np.arange(len(grid))) else lambda values: rows(values)[:, centres]
+    radius += _SLACK
+    # Rows and tiles serve all cells at once, which is a waste if few are wanted.
+    every = (RowDiscs.plan(grid, radius) or TileDiscs.plan(grid, radius)) if 16 * len(centres) > len(grid) else None
+    if every is None:
+        return StripDiscs(grid, radius, centres)
+    return every if np.array_equal(centres, np.arange(len(grid))) else lambda values: every(values)[:, centres]
 
 
 def checked_radius(radius: float) -> float:
@@ -48,11 +57,6 @@ def checked_radius(radius: float) -> float:
     if not 0 <= radius <= LARGEST_RADIUS:
         raise ExframeError(f"The radius is {radius:g}. Give it in km, between 0 and {LARGEST_RADIUS:g}.")
     return float(radius)
-
-
-def floating(values: np.ndarray) -> np.ndarray:
-    """The values in a type that has NaN, and in their own precision if they have one."""
-    return np.asarray(values, dtype=np.result_type(values.dtype, np.float32))
 
 
 @functools.lru_cache(maxsize=1)

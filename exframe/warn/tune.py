@@ -4,49 +4,40 @@ import logging
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from exframe.errors import ExframeError, suggest
-from exframe.files import write_text
+from exframe.data.fields.part import spell_time
+from exframe.data.pairing import Pairing
+from exframe.data.units import same_unit
+from exframe.errors import ExframeError
+from exframe.files import Source
 from exframe.verification import contingency
 from exframe.verification.bootstrap import FEWEST_DAYS
 from exframe.warn import sensitivity
 from exframe.warn.assessment import DESCRIPTIVE, Assessor
 from exframe.warn.counts import Counter, Setting
-from exframe.warn.forecasts import Forecasts
+from exframe.warn.inputs import Inputs
 from exframe.warn.kernel import choose_dressing
 from exframe.warn.neighbourhood import checked_radius
-from exframe.warn.observations import Observations
+from exframe.warn.past import Past, settled_hours
+from exframe.warn.periods import hours_of
 from exframe.warn.rule import Rule
-from exframe.warn.sources import Source, Sources, describe_time, is_rain
+from exframe.warn.spectra import Spectra
+from exframe.warn.summary import Tuning
 
 log = logging.getLogger(__name__)
 
 # Threshold in mm, radius in km and score of the paper's two users.
 USERS = {"L": (4.0, 0.0, "ets"), "H": (30.0, 30.0, "f2")}
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """The rule, and the evidence around it.
-
-    `sensitivity` has a row for each setting and model, `curves` the scores by cut-off at the rule's setting, and
-    `limits` the sentences on the finest scale and highest intensity that reach the skill asked for.
-    """
-
-    rule: Rule
-    sensitivity: pd.DataFrame
-    curves: pd.DataFrame
-    limits: list[str]
+_STATISTICS = {"mean": "mean", "rate": "mean", "max": "max", "min": "min"}
 
 
 def tune(
-    sources: Source | Sequence[Source],
+    sources: Source,
     *,
     members: str,
     observed: str,
@@ -62,7 +53,7 @@ def tune(
     leads: Sequence[float] | None = None,
     cumulative: bool | None = None,
     field_hours: float | None = None,
-    observed_files: Source | Sequence[Source] | None = None,
+    observed_files: Source | None = None,
     member_dimension: str | None = None,
     missing_values: Sequence[float] = (),
     thin: int = 1,
@@ -76,69 +67,85 @@ def tune(
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     report: str | os.PathLike[str] | None = None,
+    below: bool = False,
+    dressings: Sequence[float] = (),
+    seasons: Sequence[str] = (),
+    qq: bool = False,
+    level: float | str | None = None,
+    kinds: Mapping[str, str] | None = None,
+    accumulated: Sequence[str] | None = None,
+    periods: Mapping[str, float] | None = None,
+    units: Mapping[str, str] | None = None,
+    columns: Mapping[str, str] | None = None,
+    reading: Mapping[str, Any] | None = None,
+    valid_range: Sequence[float] | None = None,
+    stations: Source | None = None,
 ) -> Tuning:
     """Find the cut-off that is best for `score`, reading one field at a time.
 
-    `sources` are files, globs or xarray datasets with the variables `members` and `observed`. Every other argument is
-    the flag of `exframe warn tune` with the same name. `accumulations` may map hours to thresholds. Files are
-    written only if `out` or `report` names one.
+    `sources` are files, globs, Datasets or DataFrames with the variables `members` and `observed`. Every other
+    argument is the flag of `exframe warn tune` with the same name. `accumulations` may map hours to thresholds. Files
+    are written only if `out` or `report` names one.
     """
+    inputs = Inputs.among(locals())
     threshold, radius, score = _aim(user, threshold, radius, score, cost_loss)
     observed_radius = radius if observed_radius is None else checked_radius(observed_radius)
     sums = dict(accumulations) if isinstance(accumulations, Mapping) else dict.fromkeys(accumulations)
-    variations = sensitivity.Variations(thresholds, radii, forecast_radii, sums, [by] if isinstance(by, str) else by)
+    by, seasons = ([names] if isinstance(names, str) else names for names in (by, seasons))
+    variations = sensitivity.Variations(thresholds, radii, forecast_radii, sums, dressings, by, seasons)
     if skill is not None and not len(thresholds) + len(radii):
         raise ExframeError("skill needs values to choose among. Give --radii, --thresholds or both.")
     if thin < 1 or not np.isfinite([threshold, *thresholds]).all():
         raise ExframeError("thin must be at least 1, and every threshold a finite number.")
+    if observed_files is None and members.lower() == observed.lower():
+        raise ExframeError(f"Forecast and analysis are both called '{members}'. Put the analyses in --observed-files.")
     with ExitStack() as stack:
-        files = stack.enter_context(closing(Sources(sources, member_dimension, missing_values)))
-        first = range(len(files.items))
-        if observed_files is None and members.lower() == observed.lower():
-            raise ExframeError(
-                f"Forecast and analysis are both called '{members}'. Put the analyses in --observed-files."
-            )
-        beside = observed if observed_files is None else None
-        forecasts = Forecasts(files, first, members, observed=beside, cumulative=cumulative, field_hours=field_hours)
-        if doubt := forecasts.doubt_totals():
-            raise ExframeError(doubt)
-        numbers = first if observed_files is None else files.add(observed_files)
+        files = stack.enter_context(inputs.sources(sources, members, observed, observed_files))
         files.protect(out, report)
-        observations = Observations(forecasts, numbers, observed, only_these=observed_files is not None)
-        units = observations.units or forecasts.units
-        if user and units and not is_rain(units):
-            raise ExframeError(f"User {user} is for rain in mm, but the data is in {units}. Give --threshold instead.")
-        for name in variations.by:
-            sensitivity.group_of(forecasts.first, name)
+        past = Past(files, inputs.forecast(files, members), members)
+        labels, statistic = past.forecast.members, past.statistic(below)
         if accumulation is None and cumulative:
-            accumulation = (forecasts.step or forecasts.first.lead or 0) / 3600 or None
-        spread = choose_dressing(dressing, len(forecasts.members), units)
+            accumulation = field_hours
+        pairing = past.paired(accumulation, leads, statistic)
+        accumulation, unit = settled_hours(pairing), pairing.observed.unit
+        if user and (below or (unit and not same_unit(unit, "mm"))):
+            fault = "not for values below a threshold" if below else f"but the data is in {unit}"
+            raise ExframeError(f"User {user} is for heavy rain in mm, {fault}. Give --threshold instead.")
+        variations.check(pairing.forecast.moments[pairing.match >= 0])
+        spread = choose_dressing(dressing, len(labels), unit)
         settings = list(variations.settings(Setting(threshold, radius, observed_radius, accumulation, spread)))
-        if len(forecasts.members) > 1:
-            settings += [(name, item._replace(control=True, dressing=2 * spread)) for name, item in settings]
-        counter = Counter(forecasts, observations, units, strict, _control(forecasts.members, control), thin)
+        if len(labels) > 1:
+            settings += [(name, item._replace(control=True, dressing=2 * item.dressing)) for name, item in settings]
+        counter, spectra = Counter(strict, below, past.control(control), thin), Spectra() if qq else None
         stack.enter_context(closing(counter.tally))
-        for hours in dict.fromkeys(setting.accumulation for _, setting in settings):
-            counter.count(list(dict.fromkeys(item for _, item in settings if item.accumulation == hours)), leads)
+        pairings = {
+            hours: pairing if hours == accumulation else past.paired(hours, leads, statistic)
+            for hours in dict.fromkeys(setting.accumulation for _, setting in settings)
+        }
+        for hours, paired in pairings.items():
+            chosen = list(dict.fromkeys(item for _, item in settings if item.accumulation == hours))
+            counter.count(paired, chosen, spectra if paired is pairing else None)
+        past.remark()
         assessor = Assessor(counter.tally, score, seed)
-        table = sensitivity.tabulate(assessor, settings, counter.fields, variations.by)
-        rule = _rule(table.iloc[0].to_dict(), counter, accumulation, members, cumulative)
+        table = sensitivity.tabulate(assessor, settings, counter.moments, variations)
+        rule = _rule(table.iloc[0].to_dict(), counter, pairing, members, inputs.kept(files, past.forecast))
         curves = [
             assessor.curves(setting, range(rule.fields or 0)).assign(model="control" if setting.control else "ensemble")
             for name, setting in settings
             if name == "rule"
         ]
-    reach = [] if skill is None else sensitivity.limits(table, skill, units)
-    tuning = Tuning(rule, table, pd.concat(curves, ignore_index=True), reach)
     for note in rule.notes:
         log.warning(note)
+    rule = replace(rule, notes=[*rule.notes, *past.outside])
+    reach = [] if skill is None else sensitivity.limits(table, skill, unit, below)
+    quantiles = None if spectra is None else spectra.quantiles(below)
+    tuning = Tuning(rule, table, pd.concat(curves, ignore_index=True), reach, quantiles)
     if out is not None:
         rule.save(out)
     if report is not None:
         from exframe.warn.report import write_report
 
-        write_text(Path(report).with_name(f"{Path(report).stem}-sensitivity.csv"), table.to_csv(index=False))
-        write_report(report, rule, table, tuning.curves, reach, forecasts.members[counter.control])
+        write_report(report, tuning, labels[counter.control], past.decisions)
     return tuning
 
 
@@ -162,49 +169,50 @@ def _aim(
     return float(threshold), checked_radius(radius), score
 
 
-def _control(members: list[str], control: str | int | None) -> int:
-    if control is not None and str(control) not in members:
-        raise ExframeError(f"There is no member '{control}' to serve as the control. {suggest(control, members)}")
-    return 0 if control is None else members.index(str(control))
-
-
-def _rule(row: dict[str, Any], counter: Counter, hours: float | None, variable: str, cumulative: bool | None) -> Rule:
+def _rule(row: dict[str, Any], counter: Counter, pairing: Pairing, variable: str, reading: dict[str, Any]) -> Rule:
+    hours, forecast, unit = settled_hours(pairing), pairing.forecast.field, pairing.observed.unit
     if not row["cases"]:
         raise ExframeError("No point has both a forecast and an observation. Check the variables and missing_values.")
     if row["events"] in (0, row["cases"]):
         raise ExframeError(
-            f"{'Every' if row['events'] else 'No'} case reaches the threshold {row['threshold']:g}: observations "
-            f"run from {counter.lowest:g} to {counter.highest:g} {counter.units}. Choose another threshold."
+            f"{'Every' if row['events'] else 'No'} case {'falls to' if counter.below else 'reaches'} the threshold "
+            f"{row['threshold']:g}: observations run from {counter.lowest:g} to {counter.highest:g} {unit}. "
+            "Choose another threshold."
         )
     if not np.isfinite(row["cutoff"]):
         raise ExframeError(
-            f"No cut-off gives a better {row['score']} than never warning. Try a larger radius or a lower threshold."
+            f"No cut-off gives a better {row['score']} than never warning. Try a larger radius or a commoner event."
         )
     names = ["value", "held_out_value", *DESCRIPTIVE]
     ends = {name: [float(row[f"{name}_low"]), float(row[f"{name}_high"])] for name in names}
     intervals = {name: pair for name, pair in ends.items() if np.isfinite(pair).all()}
-    valid = [field.valid for field in counter.fields[hours] if field.valid is not None]
+    valid = counter.moments[hours]["valid"].dropna()
+    found = replace(forecast.variable, unit=pairing.forecast.source or forecast.variable.unit)
     names += ["threshold", "radius", "observed_radius", "cutoff", "dressing"]
     numbers: dict[str, Any] = {name: float(row[name]) if np.isfinite(row[name]) else None for name in names}
     numbers |= {name: int(row[name]) for name in ("events", "cases", "fields")}
     return Rule(
         **numbers,
         strict=counter.strict,
-        units=counter.units,
-        accumulation=hours and float(hours),
-        field_hours=counter.forecasts.step and counter.forecasts.step / 3600,
-        cumulative=cumulative,
+        below=counter.below,
+        units=unit,
+        accumulation=hours,
+        statistic=_STATISTICS.get(pairing.forecast.variable.period, "sum") if hours else "sum",
+        field_hours=hours_of(forecast),
+        cumulative=forecast.options.is_total(forecast.names),
         variable=variable,
-        members=len(counter.forecasts.members),
+        members=len(forecast.members),
+        forecast=asdict(found) | {"evidence": list(found.evidence)},
+        reading=reading,
         score=row["score"],
         intervals=intervals,
-        period=[describe_time(min(valid)), describe_time(max(valid))] if valid else None,
-        notes=[*_cautions(row, counter, hours, bool(intervals)), *counter.notes],
+        period=[spell_time(valid.min()), spell_time(valid.max())] if len(valid) else None,
+        notes=[*_cautions(row, counter, pairing, bool(intervals)), *counter.notes],
     )
 
 
-def _cautions(row: dict[str, Any], counter: Counter, hours: float | None, has_intervals: bool) -> list[str]:
-    forecasts, step, notes = counter.forecasts, counter.observations.step, []
+def _cautions(row: dict[str, Any], counter: Counter, pairing: Pairing, has_intervals: bool) -> list[str]:
+    notes = []
     if np.isnan(row["held_out_value"]):
         notes.append("There is one observed field, so the score is in-sample: expect less on new cases.")
     if not has_intervals:
@@ -213,13 +221,14 @@ def _cautions(row: dict[str, Any], counter: Counter, hours: float | None, has_in
         )
     if row["cutoff"] == 0:
         notes.append(f"The best {row['score']} comes from warning everywhere, so these forecasts add nothing to it.")
-    if is_rain(counter.units) and counter.lowest < -0.5:
+    if same_unit(pairing.observed.unit, "mm") and counter.lowest < -0.5:
         notes.append(
             f"The observations go down to {counter.lowest:g}. If that marks a gap, give it to --missing-values."
         )
-    if hours is None and step and forecasts.step and step != forecasts.step:
+    ours, theirs = hours_of(pairing.forecast.field), hours_of(pairing.observed.field)
+    if pairing.variable.kind == "other" and not pairing.forecast.terms.length and ours and theirs and ours != theirs:
         notes.append(
-            f"Forecasts come every {forecasts.step / 3600:g} h and observations every {step / 3600:g} h, and each "
-            "is taken as it is. If they are amounts over those times, give --accumulation."
+            f"Forecasts come every {ours:g} h and observations every {theirs:g} h, and each is taken as it is. "
+            "If they are amounts over those times, give --accumulation."
         )
     return notes

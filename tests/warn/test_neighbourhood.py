@@ -1,11 +1,12 @@
 import numpy as np
+import pyproj
 import pytest
 import xarray as xr
 from scipy import ndimage
 
+from exframe.data.fields.data_array import grid_of
 from exframe.errors import ExframeError
-from exframe.warn import disc_maximum, disc_strips
-from exframe.warn.grid import Grid
+from exframe.warn import disc_maximum, disc_strips, disc_tiles
 from exframe.warn.neighbourhood import discs
 
 
@@ -93,16 +94,53 @@ def test_equals_brute_force(name):
     expected = brute_force(field, radius)
     np.testing.assert_array_equal(flat(disc_maximum(field.T, radius).T), expected)
     # A few centres take the other algorithm on regular grids.
-    grid = Grid.of(field)
+    grid = grid_of(field)
     few = grid.located[::17]
     np.testing.assert_array_equal(discs(grid, radius, few)(flat(field)), expected[:, few])
+
+
+def lambert(holes=False, jump=False):
+    x, y = np.meshgrid(np.arange(46) * 9e3 + 2e6, np.arange(37) * 7e3 + 1e6)
+    x = x + 0.4 * y + 2e5 * jump * (x > 2.25e6)
+    longitude, latitude = pyproj.Proj(proj="lcc", lat_1=30, lat_2=60, lat_0=20, lon_0=155)(x, y, inverse=True)
+    latitude[30:, 40:] = np.nan if holes else latitude[30:, 40:]
+    return {"latitude": (("y", "x"), latitude.round(3)), "longitude": (("y", "x"), longitude.astype("f4"))}
+
+
+def ring():
+    """Its last column comes round to its first."""
+    angle, reach = np.meshgrid(np.arange(400) * 2 * np.pi / 400, 10 + 0.15 * np.arange(6))
+    return {"latitude": (("y", "x"), reach * np.sin(angle)), "longitude": (("y", "x"), reach * np.cos(angle))}
+
+
+@pytest.mark.parametrize(
+    ("coords", "whole"), [(lambert(), True), (lambert(holes=True), False), (lambert(jump=True), False), (ring(), False)]
+)
+def test_tiles_serve_a_smooth_grid_and_leave_the_rest_to_strips(coords, whole, monkeypatch):
+    monkeypatch.setattr(disc_tiles, "_TILE", (8, 11))
+    monkeypatch.setattr(disc_tiles, "_BLOCK", 1500)
+    field = noise(coords)
+    field[2, 3, 4], field[3] = np.inf, -np.inf
+    grid = grid_of(field)
+    plan = disc_tiles.TileDiscs.plan(grid, 57 + 1e-6)
+    assert (plan.rest is None) == whole
+    assert any(tile.rim for tile in plan.tiles)
+    np.testing.assert_array_equal(plan(flat(field))[:, grid.located], brute_force(field, 57, grid.located))
+
+
+def test_positions_that_are_repeated_for_each_member_do_not_mix_the_members():
+    field = noise(polar_stereographic(0.3)).rename(member="draw")
+    repeated = field.assign_coords({name: field[name].broadcast_like(field) for name in ("latitude", "longitude")})
+    np.testing.assert_array_equal(disc_maximum(repeated, 100), disc_maximum(field, 100))
 
 
 def test_a_plan_too_large_to_keep_gives_the_same(monkeypatch):
     for name, value in {"_PLAN_BYTES": 20_000, "_TABLE_BYTES": 1, "_CENTRES": 100}.items():
         monkeypatch.setattr(disc_strips, name, value)
     field = noise(warped())
-    np.testing.assert_array_equal(flat(disc_maximum(field, 120)), brute_force(field, 120))
+    grid = grid_of(field)
+    found = disc_strips.StripDiscs(grid, 120, grid.located)(flat(field))
+    np.testing.assert_array_equal(found, brute_force(field, 120, grid.located))
 
 
 @pytest.mark.parametrize("shuffled", [False, True])

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from manual import examples
+from scipy import ndimage
 from simulators.gridded_rain import run, write
 from sklearn.metrics import fbeta_score, precision_recall_curve
 
@@ -95,13 +96,14 @@ def test_a_cost_loss_ratio_gives_the_least_expense(archive):
 
 def test_each_sensitivity_row_is_a_tuning_of_its_own(archive, tmp_path):
     lists = {"thresholds": [3, 20], "radii": [0, 25], "forecast_radii": [20], "accumulations": {2: 15}}
-    tuning = warn.tune(archive, **AIM, **lists, by=["lead"], control=2, skill=0.85)
+    tuning = warn.tune(archive, **AIM, **lists, dressings=[0.5], by=["lead"], control=2, skill=0.85)
     summed = archive.sum("lead")
     for query, expected in {
         "varied == 'threshold' and threshold == 20": pairs(archive, threshold=20),
         "varied == 'threshold_and_radius' and threshold == 3 and radius == 25": pairs(archive, 25, 25, 3),
         "varied == 'forecast_radius'": pairs(archive, radius=20),
         "varied == 'accumulation'": pairs(summed, threshold=15),
+        "varied == 'dressing'": pairs(archive, dressing=0.5),
         "lead == 2": pairs(archive.isel(lead=1)),
     }.items():
         row = tuning.sensitivity.query(f"model == 'ensemble' and {query}")
@@ -112,6 +114,56 @@ def test_each_sensitivity_row_is_a_tuning_of_its_own(archive, tmp_path):
     finest = met[met.held_out_value >= 0.85].radius.min()
     assert 0 < finest <= 25
     assert any(line.startswith("At 8 mm, the finest") and f"is {finest:g} km" in line for line in tuning.limits)
+
+
+def test_each_season_is_tuned_on_its_own_days(archive):
+    seasons = {"2023-05-01:2023-05-04": slice(4), "2023-05-05:2023-06": slice(4, None)}
+    table = warn.tune(archive.isel(member=0), **AIM, thresholds=[3], seasons=list(seasons)).sensitivity
+    for season, days in seasons.items():
+        row = table[(table.season == season) & (table.varied == "threshold")]
+        chance, event = pairs(archive.isel(member=0, time=days), threshold=3)
+        _, value = best_f2(np.floor(chance * 1e6), event)
+        assert (row.cases.item(), row.value.item()) == (len(event), pytest.approx(value, abs=1e-6))
+
+
+@pytest.mark.parametrize("below", [False, True])
+def test_the_quantiles_are_those_of_the_points_that_are_scored(archive, below):
+    data = (archive.isel(time=slice(3)) - 2).assign(analysis=lambda d: d.analysis.where(d.latitude < 43.6))
+    table = warn.tune(data, **NAMES, threshold=1, radius=5, below=below, control=1, qq=True).quantiles
+    scored = data.where(data.analysis.notnull())
+    for name, values in {
+        "observed": scored.analysis,
+        "ensemble": scored.forecast,
+        "control": scored.forecast[:, 1],
+    }.items():
+        np.testing.assert_allclose(table[name], np.nanquantile(values, table.level, method="inverted_cdf"), rtol=1e-4)
+    assert (table.level.min() if below else 1 - table.level.max()) == pytest.approx(5 / data.analysis.count().item())
+
+
+@pytest.mark.parametrize("strict", [False, True])
+def test_frost_is_the_least_value_in_the_disc_and_over_the_period(archive, strict, tmp_path):
+    celsius = (6 - archive.isel(time=slice(4)) / 2).round().rename(forecast="t2m", analysis="temperature")
+    data = celsius.assign(
+        t2m=(celsius.t2m + 273.15).astype("f4").assign_attrs(units="K"),
+        temperature=celsius.temperature.assign_attrs(units="degC"),
+    )
+    aim = {"threshold": 0, "radius": 6, "dressing": 0, "accumulation": 2, "below": True, "strict": strict}
+    rule = warn.tune(data, members="t2m", observed="temperature", **aim, out=tmp_path / "rule.json").rule
+    # 6 km reach the four neighbours, and no farther.
+    cross = ndimage.generate_binary_structure(2, 1)
+    members, observed = (
+        ndimage.minimum_filter(celsius[name].min("lead"), footprint=cross, axes=(-2, -1), mode="nearest")
+        for name in ("t2m", "temperature")
+    )
+    frost = np.less if strict else np.less_equal
+    chance, event = frost(members, 0).mean(axis=1), frost(observed, 0)
+    assert (rule.cutoff, rule.value) == pytest.approx(best_f2(chance.ravel(), event.ravel()))
+    assert rule.event == f"{'<' if strict else '<='} 0 degC at some time in 2 h within 6 km"
+    maps = warn.issue(tmp_path / "rule.json", data)
+    np.testing.assert_array_equal(maps.probability, chance)
+    np.testing.assert_array_equal(maps.optimal_quantile, np.quantile(members, rule.cutoff, 1, method="inverted_cdf"))
+    np.testing.assert_array_equal(maps.warning, frost(maps.optimal_quantile, 0))
+    assert maps.operator == ("<" if strict else "<=")
 
 
 def test_memory_does_not_grow_with_the_archive(tmp_path):
@@ -132,12 +184,16 @@ def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write(Path("archive"), days=3, members=3, size=16)
     commands = re.findall(r"^exframe (warn .*)", page.replace("\\\n", ""), re.MULTILINE)
-    assert [main(shlex.split(command)) for command in commands] == [0, 0, 0]
+    # The simulated archive is cut to three days.
+    commands = [re.sub(r"--seasons \S+ \S+", "--seasons 2023-05-01 2023-05-02:2023-05", line) for line in commands]
+    assert [main(shlex.split(command)) for command in commands] == [0] * 6
     drawn = {path.stem for path in Path("figures").iterdir()}
-    assert drawn == {"cutoff", "forecast_radius", "radius", "threshold", "lead", "month", "accumulation"}
+    varied = {"dressing", "forecast_radius", "radius", "threshold", "lead", "month", "accumulation"}
+    assert drawn == {"quantiles", "cutoff", *varied}
+    assert Path("seasons-figures", "threshold_by_season.png").exists()
     assert set(pd.read_csv("report-sensitivity.csv").model) == {"ensemble", "control"}
     assert "Limits of skill" in Path("report.html").read_text(encoding="utf-8")
-    assert Path("map.png").read_bytes().startswith(b"\x89PNG")
+    assert all(Path(name).read_bytes().startswith(b"\x89PNG") for name in ("map.png", "case.png"))
     names = {}
     exec(examples("warnings.md", "python")[0], names)
     assert names["maps"].warning.any()
@@ -158,12 +214,18 @@ def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
         ({"score": "f2", "cost_loss": 0.1}, "one of the two"),
         ({"dressing": 20}, "0.2 for 20 %"),
         ({"accumulation": 1.5}, "Choose a multiple"),
-        ({"accumulation": 6}, "No run has all the fields"),
+        ({"accumulation": 6}, "has all the fields for 6 h"),
         ({"leads": [3]}, "Choose from 1, 2"),
         ({"cumulative": True}, "falls with the lead"),
         ({"by": ["leads"]}, "Did you mean 'lead'"),
         ({"control": "x"}, "no member 'x'"),
         ({"skill": 0.5}, "--radii"),
+        ({"dressings": [30]}, "0.2 for 20 %"),
+        ({"seasons": ["spring"]}, "is not FIRST:LAST"),
+        ({"seasons": ["2022-09:2022-11"]}, "They run from 2023-05-01 to 2023-05-02"),
+        ({"user": "H", "below": True}, "for heavy rain"),
+        ({"kinds": {"forcast": "rain"}}, "kinds names 'forcast'"),
+        ({"cumulative": False, "accumulated": ["forecast"]}, "disagree"),
     ],
 )
 def test_mistakes(archive, change, message):

@@ -31,6 +31,14 @@ def test_probability_equals_scipy(members, threshold, dressing):
     np.testing.assert_allclose(probability(members, threshold, dressing=dressing), expected, atol=1e-12)
 
 
+def test_the_lower_tail_equals_scipy_to_the_last_digits():
+    members = xr.DataArray([10.0, 20.0], dims="member")
+    half, threshold = 2 * np.sqrt(6), 10 - 2 * np.sqrt(6) + 1e-7
+    expected = stats.triang.cdf(threshold, 0.5, 10 - half, 2 * half) / 2
+    assert probability(members, threshold, below=True) == pytest.approx(expected, rel=1e-6, abs=0)
+    assert optimal_quantile(members, 0.1, below=True) == pytest.approx(stats.triang.ppf(0.2, 0.5, 10 - half, 2 * half))
+
+
 def test_the_kernel_has_the_stated_spread_and_one_member_gets_twice_that():
     levels = (np.arange(200) + 0.5) / 200
     for values, spread in (([10.0, 10.0], 2), ([10.0], 4)):

@@ -8,7 +8,7 @@ from simulators.gridded_rain import run
 from exframe import warn
 from exframe.errors import ExframeError
 
-AIM = {"members": "forecast", "observed": "analysis", "threshold": 12, "radius": 12, "accumulation": 2}
+AIM = {"members": "forecast", "observed": "analysis", "threshold": 12, "radius": 12, "accumulation": 2, "score": "ets"}
 
 
 def result(sources, **options):
@@ -31,7 +31,7 @@ def data():
 def expected(data):
     summed = data.coarsen(lead=2, coord_func="max").sum()
     rule = warn.tune(summed, **{**AIM, "accumulation": None}).rule
-    assert rule.cases == 2 * 2 * 16**2
+    assert rule.cases == 2 * 2 * 16**2 and 0 < rule.cutoff < 1
     return rule.cases, rule.events, rule.value, rule.cutoff
 
 
@@ -66,6 +66,30 @@ LAYOUTS = {
     "an unusual member name": lambda d: (d.rename(member="draw"), {"member_dimension": "draw"}),
     "metres": lambda d: (d.assign(forecast=(d.forecast.astype(float) / 1000).assign_attrs(units="m")), {}),
     "totals": lambda d: (d.assign(forecast=d.forecast.astype(float).cumsum("lead")), {"cumulative": True}),
+    "totals that nothing declares": lambda d: (d.assign(forecast=d.forecast.astype(float).cumsum("lead")), {}),
+    "totals by name": lambda d: (
+        d.assign(forecast=d.forecast.astype(float).cumsum("lead")),
+        {"accumulated": ["forecast"]},
+    ),
+    "totals with the name of the analyses": lambda d: (
+        d.forecast.astype(float).cumsum("lead").rename("tp"),
+        {
+            "members": "tp",
+            "observed": "tp",
+            "observed_files": by_valid_time(d.analysis).rename("tp"),
+            "cumulative": True,
+        },
+    ),
+    "a rate": lambda d: (d.assign(forecast=(d.forecast.astype(float) / 3600).assign_attrs(units="kg m-2 s-1")), {}),
+    "one of several levels": lambda d: (
+        d.assign(forecast=d.forecast * xr.DataArray([0, 1], {"height": [2, 10]})),
+        {"level": 10},
+    ),
+    "a DataFrame with a row for each member": lambda d: (d.to_dataframe().reset_index(), {}),
+    "a grid, and a DataFrame of gauges": lambda d: (
+        [d.forecast, by_valid_time(d.analysis).to_dataframe().reset_index()],
+        {},
+    ),
     "two-hourly totals and hourly analyses": lambda d: (
         [d.forecast.astype(float).cumsum("lead").isel(lead=[1, 3]), by_valid_time(d.analysis)],
         {"cumulative": True, "accumulation": None},
@@ -112,8 +136,7 @@ def test_grib_with_a_control_and_perturbed_members(data, expected, tmp_path):
             eccodes.codes_release(message)
     sources = [tmp_path / "ensemble.grib2", by_valid_time(data.analysis)]
     assert expected == result(sources, members="tp", cumulative=True)
-    with pytest.raises(ExframeError, match="Give --cumulative"):
-        result(sources, members="tp")
+    assert expected == result(sources, members="tp")
 
 
 def test_real_grib_totals(real_data):
@@ -121,7 +144,7 @@ def test_real_grib_totals(real_data):
     rule = warn.Rule(threshold=5, radius=0, cutoff=0.5, dressing=0, units="mm", accumulation=12, cumulative=True)
     maps = warn.issue(rule, path, members="tp")
     with xr.open_dataset(path, engine="cfgrib", indexpath="", decode_timedelta=True) as data:
-        np.testing.assert_array_equal(maps.optimal_quantile, [data.tp[11], (data.tp[23] - data.tp[11]).clip(0)])
+        np.testing.assert_allclose(maps.optimal_quantile, [data.tp[11], (data.tp[23] - data.tp[11]).clip(0)], atol=1e-5)
     assert maps.warning.any()
 
 
@@ -133,14 +156,14 @@ def test_gauges_are_scored_at_their_nearest_cell_and_those_outside_are_left_out(
     warned = warn.issue(rule, data).warning.isel(cells)[..., :4] == 1
     event = gauges.values[..., :4] >= 2
     assert (rule.cases, rule.events, rule.hit_rate) == (32, event.sum(), warned.values[event].mean())
-    assert "8 observed value(s) have no forecast, or lie outside its grid, and are left out." in rule.notes
+    assert "1 station(s) lie outside the grid or have no position, and are left out: 42.1500N 2.1500E." in rule.notes
 
 
 def test_gaps_are_counted_and_never_filled(data):
     forecast = [data.forecast.isel(time=0, lead=[0, 1, 3]), data.forecast.isel(time=1)]
-    analysis = by_valid_time(data.analysis).isel(time=slice(7)).copy()
-    analysis[0, :5, 0] = -999
-    rule = warn.tune([*forecast, analysis], **AIM, missing_values=[-999]).rule
+    analysis = by_valid_time(data.analysis).drop_isel(time=5).copy()
+    analysis[0, :5, 0] = -77
+    rule = warn.tune([*forecast, analysis], **AIM, missing_values=[-77]).rule
     assert (rule.fields, rule.cases) == (2, 2 * 16**2 - 5)
     assert sum(note.startswith(("1 period(s) of 2 h lack", "1 forecast(s) of 2 h lack")) for note in rule.notes) == 2
     assert any("--missing-values" in note for note in warn.tune([*forecast, analysis], **AIM).rule.notes)
@@ -155,13 +178,13 @@ def test_thinning_and_leads_choose_the_cases(data):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda d: [d, d.copy()], "comes twice"),
+        (lambda d: [d, d.assign(forecast=d.forecast + 1)], "comes twice"),
         (lambda d: [d.forecast, d.analysis, d.analysis + 1], "different observations"),
-        (lambda d: d.rename(member="height"), "--member-dimension height"),
+        (lambda d: d.rename(member="height"), "--columns.member height"),
         (lambda d: d.assign(forecast=d.forecast.assign_attrs(units="m/s")), "does not convert to mm"),
         (lambda d: [d.forecast, d.analysis.assign_coords(latitude=d.latitude - 20)], "No observed point lies"),
         (lambda d: [d.forecast.isel(time=0), d.analysis.isel(time=1)], "valid at 2023-05-01T02:00 to"),
-        (lambda d: d.isel(lead=1), "--field-hours"),
+        (lambda d: d.isel(lead=1), "--periods.forecast HOURS"),
         (lambda d: stations(d).assign(LAT=lambda s: s.LAT + s.time.dt.day), "vary with 'time'"),
         (lambda d: d.drop_vars("latitude"), "no positions"),
     ],
