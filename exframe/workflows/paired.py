@@ -10,6 +10,7 @@ import xarray as xr
 from exframe.data.fields import Field
 from exframe.data.fields.part import HOUR, Event
 from exframe.data.pairing import Pairing
+from exframe.data.pairing.timing import Timing
 from exframe.data.pairing.units import thresholds_in
 from exframe.data.units import parse_unit
 from exframe.errors import ExframeError, some
@@ -42,6 +43,7 @@ class Blocks:
 
     def __iter__(self) -> Iterator[xr.Dataset]:
         self.issued = self.matched = 0
+        self._timing = Timing(self.pairing)
         forecast, count = self.pairing.forecast, len(self.pairing.sites)
         shares = min(count, 1 + len(self.leads) * len(forecast.field.members) * count // _MOST_VALUES)
         pieces = [
@@ -63,7 +65,7 @@ class Blocks:
         """What was read and decided, once the blocks have been gone through."""
         pairing = self.pairing
         ours, theirs = pairing.forecast.field, pairing.observed.field
-        notes = [*pairing.notes, *ours.remarks(), *theirs.remarks()]
+        notes = [*pairing.notes, *ours.remarks(), *theirs.remarks(), *self._timing.notes()]
         if ours.title != theirs.title or self.matched < self.issued:
             lonely = pairing.sites.labels(np.flatnonzero(~self._watched)) if pairing.sites.names is not None else []
             notes.append(
@@ -97,6 +99,8 @@ class Blocks:
             return full.reshape(-1, *full.shape[2:])
 
         values, observed = pairing.forecast.read(moments), pairing.observations(moments)
+        if self.events is None:
+            self._timing.add(moments, sites, values)
         issued = ~np.isnan(values).all(axis=1)
         matched = issued & ~np.isnan(observed)
         self.issued, self.matched = self.issued + int(issued.sum()), self.matched + int(matched.sum())

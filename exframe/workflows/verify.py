@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from exframe.data.fields import Options
+from exframe.data.fields.options import Period
 from exframe.data.pairing import Pairing, Sources, meet, pair
 from exframe.data.pairing.places import check_interpolation
 from exframe.data.pairing.sources import listed
@@ -61,7 +62,7 @@ def verify(
     level: float | str | None = None,
     kinds: Mapping[str, str] | None = None,
     accumulated: Sequence[str] | None = None,
-    periods: Mapping[str, float] | None = None,
+    periods: Mapping[str, Period] | None = None,
     units: Mapping[str, str] | None = None,
 ) -> Evaluation:
     """Score ensembles, single values or probabilities against observations. docs/verifying.md has the layouts.
@@ -100,7 +101,7 @@ def verify(
         level: The level to read where a variable has several, such as 850 or surface.
         kinds: What a variable is, where its file does not say: rain, speed, direction, temperature or other.
         accumulated: The variables that are totals since the start of the run. An empty list says that none is.
-        periods: By variable, the hours that each value covers, where its file does not say.
+        periods: By variable, the hours that each value covers, or their start and end after its time.
         units: By variable, `UNIT` or `FROM -> TO`.
     """
     models = _models(members, probability)

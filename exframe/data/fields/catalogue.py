@@ -197,7 +197,8 @@ class Catalogue(AbstractContextManager["Catalogue"]):
         # A file need not name its level, nor the kind of it in the same way as another.
         if len({entry.level for entry in entries if entry.level}) > 1 or len({e.kind for e in entries if e.tags}) > 1:
             dim = next((entry.kind for entry in entries if entry.doubtful), "")
-            members = f" If {dim} holds the members, add {self.options.say('columns', dim, 'member')}." * bool(dim)
+            roles = " or ".join(self.options.say("columns", dim, role) for role in ("member", "lead"))
+            members = f" If {dim} holds the members or the leads, add {roles}." * bool(dim)
             raise ExframeError(
                 f"{place} is on several levels: {some(dict.fromkeys(entry.place for entry in entries), 12)}. "
                 f"Choose one, as in {self.options.say('level', entries[0].place)}.{members}"

@@ -50,7 +50,7 @@ class ArrayHolder(Holder):
         observed = matching(self.options.observed or "", list(self.names))
         labels = _labels(data, name, observed)
         period, evidence = stated_period(variable.attrs)
-        clocks = read_clocks(data, labels, self.title, period)
+        clocks = read_clocks(data, labels, self.title, variable.attrs)
         chances = self._chances(data, labels) if probability else None
         across = chances[1] if chances else self._member(name, labels, clocks, variable)
         taken = {*clocks.dims, *map(str, across.dims), _VERSION}
@@ -71,7 +71,8 @@ class ArrayHolder(Holder):
         if len(loose) > 1:
             raise ExframeError(
                 f"'{name}' in {self.title} also varies along {some(loose)}. If one holds the members, add "
-                f"{self.options.say('columns', loose[0], 'member')}; of any other select one value first."
+                f"{self.options.say('columns', loose[0], 'member')}, and likewise for the lead. Of any other, select "
+                "one value first."
             )
         moments = {str(dim): size for dim, size in variable.sizes.items() if dim in {*clocks.dims, *cases}}
         attrs = variable.attrs

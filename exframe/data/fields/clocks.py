@@ -18,8 +18,16 @@ _PLAIN = r"time\d*|date|datetime|day"
 _SECONDS = {"day": 86400, "d": 86400, "hour": 3600, "h": 3600, "hr": 3600, "minute": 60, "min": 60, "second": 1}
 _SECONDS |= {"": 3600, "s": 1, "sec": 1}
 _FRACTIONS = {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
-# Their dates are real days, though they may skip one.
-_CALENDARS = ("standard", "gregorian", "proleptic_gregorian", "noleap", "365_day")
+# Their dates are real days, though they may skip one. IMERG and others write julian for ordinary dates.
+_CALENDARS = ("standard", "gregorian", "proleptic_gregorian", "julian", "noleap", "365_day")
+# Dates written as numbers, by their digits.
+_DIGITS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
+# The attributes in which WRF, NCL and wgrib2 give the start of a file's run.
+_STARTS = {
+    "SIMULATION_START_DATE": "%Y-%m-%d_%H:%M:%S",
+    "initial_time": "%m/%d/%Y (%H:%M)",
+    "reference_date": "%Y.%m.%d %H:%M:%S UTC",
+}
 _METHODS = {"sum": "sum", "mean": "mean", "maximum": "max", "minimum": "min", "point": "instant"}
 _STEP_TYPES = {"accum": "accumulated", "avg": "mean", "max": "max", "min": "min", "instant": "instant"}
 
@@ -39,8 +47,8 @@ class Clocks:
         return {str(dim) for clock in vars(self).values() if clock is not None for dim in clock.dims}
 
 
-def read_clocks(data: xr.Dataset, labels: Mapping[str, xr.Variable], title: str, period: str) -> Clocks:
-    """`labels` are the dataset's variables that lie along a variable's dimensions, and `period` is what it states.
+def read_clocks(data: xr.Dataset, labels: Mapping[str, xr.Variable], title: str, attrs: Mapping[str, Any]) -> Clocks:
+    """`labels` are the dataset's variables that lie along a variable's dimensions, and `attrs` its attributes.
 
     With time bounds, the valid time is the period's end, wherever the file stamps it.
     """
@@ -55,17 +63,20 @@ def read_clocks(data: xr.Dataset, labels: Mapping[str, xr.Variable], title: str,
     valid = first(_VALID, "", (issue,))
     plain = first(_PLAIN, "time", (issue, valid))
     plain = plain or next((name for name in dates if dates[name].dims == (name,) and name not in (issue, valid)), None)
-    lead_name = find_role(labels, "lead")
+    others = {name: item for name, item in labels.items() if name not in dates}
+    lead_name = find_role(others, "lead")
+    if lead_name is None and (issue or valid or plain or _start(data.attrs, attrs) is not None):
+        lead_name = next((name for name, item in others.items() if item.dims == (name,) and _is_duration(item)), None)
     lead = None if lead_name is None else _durations(labels[lead_name], labels[lead_name], lead_name, title)
     if plain and not issue and _is_start(dates[plain], labels[plain], lead, dates.get(valid or "")):
         issue = plain
     elif not valid:
         valid = plain
     clocks = Clocks(dates.get(issue or ""), lead, dates.get(valid or ""))
-    if clocks.issue is None and "SIMULATION_START_DATE" in data.attrs:
-        clocks.issue = _dates("time", xr.Variable((), data.attrs["SIMULATION_START_DATE"]), title)
+    if clocks.issue is None:
+        clocks.issue = _start(data.attrs, attrs, labels[valid].attrs if valid else {})
     _complete(clocks)
-    for name in (valid, lead_name) if period != "instant" else ():
+    for name in (valid, lead_name) if stated_period(attrs)[0] != "instant" else ():
         if name and clocks.span is None and (bounds := _bounds(data, labels[name])) is not None:
             ends = _dates("time", bounds, title) if name == valid else _durations(bounds, labels[name], name, title)
             if ends is not None:
@@ -80,6 +91,22 @@ def stated_period(attrs: Mapping[str, Any]) -> tuple[str, str]:
             return _METHODS[method], f"cell_methods {method}"
     step_type = attrs.get("GRIB_stepType")
     return (_STEP_TYPES[step_type], f"stepType {step_type}") if step_type in _STEP_TYPES else ("", "")
+
+
+def _start(*attributes: Mapping[str, Any]) -> xr.Variable | None:
+    """The start of the run, if one of these sets of attributes gives it for the whole file."""
+    for attrs in attributes:
+        if re.search("analyses|variable", str(attrs.get("reference_time_description"))):
+            continue
+        for key in _STARTS.keys() & attrs.keys():
+            if pd.notna(start := pd.to_datetime(str(attrs[key]), format=_STARTS[key], errors="coerce")):
+                return xr.Variable((), start.timestamp())
+    return None
+
+
+def _is_duration(axis: xr.Variable) -> bool:
+    unit = str(axis.attrs.get("units", "")).lower().removesuffix("s")
+    return axis.dtype.kind == "m" or (axis.dtype.kind in "fiu" and len(unit) > 1 and unit in _SECONDS)
 
 
 def _is_start(time: xr.Variable, given: xr.Variable, lead: xr.Variable | None, valid: xr.Variable | None) -> bool:
@@ -121,10 +148,14 @@ def _bound(clocks: Clocks, bounds: xr.Variable, stamp: Any) -> None:
 def _dates(name: str, item: xr.Variable, title: str) -> xr.Variable | None:
     """Seconds since 1970 in UTC, if the variable holds dates."""
     timely = re.fullmatch(f"{_ISSUE}|{_VALID}|{_PLAIN}", name, re.I) or "calendar" in item.encoding
-    if not item.size or not (item.dtype.kind == "M" or (timely and item.dtype.kind in "OSU")):
+    if not item.size or not (item.dtype.kind == "M" or (timely and item.dtype.kind in "OSUfiu")):
         return None
     values = np.asarray(item.values).ravel()
-    if calendar := getattr(values[0], "calendar", None):
+    if values.dtype.kind in "fiu":
+        values = _from_digits(values, str(item.attrs.get("units", "")))
+        if np.isnat(values).any():
+            return None
+    elif calendar := getattr(values[0], "calendar", None):
         if calendar not in _CALENDARS:
             raise ExframeError(
                 f"{title}: {name} has the calendar {calendar}, whose days are not real ones. "
@@ -140,6 +171,17 @@ def _dates(name: str, item: xr.Variable, title: str) -> xr.Variable | None:
     # Rounded, because times stored as fractions of days are off by a little.
     seconds = (stamps.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
     return xr.Variable(item.dims, seconds.round().reshape(item.shape))
+
+
+def _from_digits(numbers: np.ndarray, unit: str) -> np.ndarray:
+    """Dates written as 2024022706, or as 20240227.25 in CDO's "day as %Y%m%d.%f". Anything else is NaT."""
+    whole = np.nan_to_num(numbers).astype(np.int64)
+    form = _DIGITS.get(len(str(whole[0])))
+    if not form or (unit and not re.search(r"%Y|yyyy", unit, re.I)) or not 18 <= int(str(whole[0])[:2]) <= 21:
+        return np.full(len(numbers), np.datetime64("NaT", "s"))
+    # A fraction of a day is only as exact as it is printed.
+    minutes = np.round((numbers - whole) * 1440).astype("timedelta64[m]")
+    return pd.to_datetime(whole.astype(str), format=form, errors="coerce").to_numpy() + minutes
 
 
 def _durations(item: xr.Variable, axis: xr.Variable, name: str, title: str) -> xr.Variable:

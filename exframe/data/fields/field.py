@@ -20,7 +20,11 @@ class Field(Stack):
     def __init__(self, parts: Sequence[Part], options: Options, **roles: bool) -> None:
         super().__init__(parts, options, **roles)
         self._told, self._given = bool(self.variable.evidence), self.moments["span"]
-        self._decide(self.variable)
+        self._decide(plain := self.variable)
+        if plain.kind == "rain" and not (self.observed or self.stated or self.probability):
+            files, runs = {part.title for part in self.parts}, self.moments["run"]
+            if self.moments["issue"].isna().all() and runs.nunique() == 1 < len(files) < len(runs):
+                self._try_runs(plain)
         if not (self._told or self.observed or self.probability) and self.variable.period in ("", "total"):
             self._try_total()
 
@@ -53,3 +57,12 @@ class Field(Stack):
     def _decide(self, variable: Variable, trained: Variable | None = None) -> None:
         self.variable, self.moments["span"] = variable, self._given
         self.variable, self.stated, self.moments["span"] = decide_period(self, trained)
+
+    def _try_runs(self, variable: Variable) -> None:
+        """Files that give no issue time are each a run of their own if their rain is a total within each."""
+        for by_file in (True, False):
+            self._gather(by_file)
+            self._given = self.moments["span"]
+            self._decide(variable)
+            if self.variable.period == "total":
+                break

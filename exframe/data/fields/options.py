@@ -9,6 +9,9 @@ from typing import Any
 from exframe.data.variable import check_kinds, words
 from exframe.errors import ExframeError
 
+# The hours that end at a value's time, or the hours after its time at which the period starts and ends.
+Period = float | list[float]
+
 
 @dataclass(frozen=True)
 class Options:
@@ -24,7 +27,7 @@ class Options:
     level: float | str | None = None
     kinds: Mapping[str, str] | None = None
     accumulated: Sequence[str] | None = None
-    periods: Mapping[str, float] | None = None
+    periods: Mapping[str, Period] | None = None
     units: Mapping[str, str] | None = None
     missing_values: Sequence[float] | Mapping[str, Sequence[float]] | None = None
     valid_range: Mapping[str, Sequence[float | None]] | None = None
@@ -40,9 +43,12 @@ class Options:
             object.__setattr__(self, "accumulated", [self.accumulated])
         if self.periods is not None and not isinstance(self.periods, Mapping):
             raise ExframeError(f"periods is {self.periods!r}. Give hours by variable, as in {{rain: 6}}.")
-        for name, hours in (self.periods or {}).items():
-            if not isinstance(hours, int | float) or not 1 / 3600 <= hours < math.inf:
-                raise ExframeError(f"The period of {name} is {hours!r}. Give a number of hours above 0.")
+        for name, period in (self.periods or {}).items():
+            if not 1 / 3600 <= _hours_and_end(period)[0] < math.inf:
+                raise ExframeError(
+                    f"The period of {name} is {period!r}. Give a number of hours above 0, or the hours after each "
+                    "time at which the period starts and ends, as in [0, 24]."
+                )
 
     def of(self, setting: str, names: Sequence[str]) -> Any:
         """What a setting says of a variable with these names, or None. A name wins over a glob."""
@@ -53,6 +59,11 @@ class Options:
             if matching(str(pattern), names):
                 return given[pattern]
         return None
+
+    def period(self, names: Sequence[str]) -> tuple[float | None, float]:
+        """What `periods` says: the hours that each value covers, or None, and how long after its time they end."""
+        period = self.of("periods", names)
+        return (None, 0.0) if period is None else _hours_and_end(period)
 
     def is_total(self, names: Sequence[str]) -> bool | None:
         """What `accumulated` says. An empty list says that nothing is a total."""
@@ -70,6 +81,15 @@ class Options:
         if self.flags:
             return f"--{key}.{name} {value}" if name else f"--{key} {value}"
         return f"{key}: {{{name}: {value}}}" if name else f"{key}: {value}"
+
+
+def _hours_and_end(period: object) -> tuple[float, float]:
+    match period:
+        case int() | float():
+            return period, 0.0
+        case [int() | float() as start, int() | float() as end]:
+            return end - start, end
+    return math.nan, math.nan
 
 
 def matching(pattern: str, names: Sequence[str]) -> list[str]:

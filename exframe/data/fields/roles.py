@@ -12,10 +12,14 @@ _ROLES: dict[str, tuple[tuple[str, ...], str]] = {
     "y": (("projection_y_coordinate", "grid_latitude"), "y rlat"),
     "x": (("projection_x_coordinate", "grid_longitude"), "x rlon"),
     "altitude": (("surface_altitude", "altitude"), "altitude station_altitude elevation alt"),
-    "member": (("realization",), "member number realization realisation ensemble_member ensemble ens members epsd_1"),
+    "member": (
+        ("realization",),
+        r"member number reali[sz]ation ens(emble)?_?member ens(emble)?\d* members member_id n_?ens eps(d_1)? "
+        r"perturbation_?(number)?",
+    ),
     "lead": (
         ("forecast_period",),
-        "lead step lead_time leadtime forecast_period prediction_timedelta forecast_hour lead_hours",
+        "lead step lead_time leadtime forecast_period prediction_timedelta (forecast|fcst|f)_?h(ou)?rs? lead_hours",
     ),
     "level": (
         ("air_pressure", "height"),

@@ -40,7 +40,7 @@ def decide_period(field: Stack, trained: Variable | None = None) -> tuple[Variab
     elif variable.kind == "rain" and period in ("", "instant") and not field.probability:
         # An amount is never that of an instant, whatever the file says.
         period, evidence = "sum", evidence * (not period)
-    hours, total = field.options.of("periods", field.names), field.options.is_total(field.names)
+    hours, total = field.options.period(field.names)[0], field.options.is_total(field.names)
     if total and not field.probability:
         return variable.over("total", None, "the setting accumulated"), True, _since_start(moments)
     if hours:
@@ -60,7 +60,8 @@ def decide_period(field: Stack, trained: Variable | None = None) -> tuple[Variab
         named = bool(re.search(_TOTALS, words(field.name))) or bool(re.search(_TOTALS, words(first.description)))
         if found := _running(field, evidence if marked else "its name" * named, marked):
             return found
-    if variable.hours and field.observed:
+    # The hours in a forecast's name may be its lead, or a member's number.
+    if variable.hours and (field.observed or (moments["lead"].nunique() > 1 and len(field.names) == 1)):
         return variable, True, np.full(len(moments), variable.hours * HOUR)
     steps = _steps(field)
     if trained and trained.hours and not np.isclose(steps, trained.hours * HOUR).any():
@@ -101,7 +102,7 @@ def _running(field: Stack, why: str, marked: bool) -> tuple[Variable, bool, np.n
     led = bool((moments["lead"] > 0).any())
     # ERA5 marks its hourly sums as accumulated too.
     presumed = bool(why) and (led or not marked)
-    if variable.kind != "rain" or not (why or led):
+    if variable.kind != "rain" or not (why or led or not field.observed):
         return (variable.over("total", None, why), True, _since_start(moments)) if presumed else None
     phase = moments["lead"] if led else moments["clock"] % _DAY
     changes = _changes(field, phase.to_numpy(), bool(why))

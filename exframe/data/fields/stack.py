@@ -10,7 +10,7 @@ import pandas as pd
 
 from exframe.data.fields.grid import Grid
 from exframe.data.fields.options import Options
-from exframe.data.fields.part import Chances, Part, Times, Values, spell_time
+from exframe.data.fields.part import HOUR, Chances, Part, Times, Values, spell_time
 from exframe.data.units import change, convert, parse_unit, same_unit
 from exframe.data.variable import Variable
 from exframe.errors import ExframeError, some
@@ -53,9 +53,8 @@ class Stack:
         self.probability = probability or self.chances is not None
         self._units, unit = self._decide_units()
         self.variable = Variable.decide(self.name, unit, description=first.description, kinds=self._kinds())
-        self._gather(by_valid_time)
-        # How many values of each moment were taken for a code, or were out of range.
-        self.masked = np.zeros(len(self.moments), dtype=np.int64)
+        self._by_valid_time = by_valid_time
+        self._gather()
 
     def __str__(self) -> str:
         return f"'{self.name}' in {self.title}"
@@ -187,8 +186,8 @@ class Stack:
             raise ExframeError(f"{self} has probabilities with different operators or units. Score them apart.")
         return stated[0] if stated else None
 
-    def _gather(self, by_valid_time: bool) -> None:
-        """Make `moments` and `members`, and note which rows of which parts hold them."""
+    def _gather(self, by_file: bool = False) -> None:
+        """Make `moments` and `members`, and note which rows of which parts hold them. `by_file`, each is a run."""
         table = pd.DataFrame(
             {key: np.concatenate([getattr(p.times, key) for p in self.parts]) for key in Times._fields}
         )
@@ -198,10 +197,12 @@ class Stack:
         if table["valid"].notna().any() and (undated := table["valid"].isna()).any():
             title = self.parts[table["part"][undated].iloc[0]].title
             raise ExframeError(f"'{self.name}' in {title} has a missing time. Give every value its time.")
-        if by_valid_time and table["valid"].notna().all():
+        # A file's own bounds have put the time at the period's end already.
+        table.loc[table["span"].isna(), ["lead", "valid"]] += self.options.period(self.names)[1] * HOUR
+        if self._by_valid_time and table["valid"].notna().all():
             table["issue"] = table["lead"] = np.nan
         table["clock"] = table["valid"].fillna(table["lead"]).fillna(0)
-        table["run"], table["copy"] = self._runs(table)
+        table["run"], table["copy"] = self._runs(table, by_file)
         table["moment"] = table.groupby(_MOMENT, dropna=False).ngroup()
         table["repeat"] = table.groupby(["part", "moment"]).cumcount()
         table["layer"] = table.groupby(["part", "copy", "repeat"]).ngroup()
@@ -222,11 +223,13 @@ class Stack:
         self._starts = np.searchsorted(table["moment"], np.arange(table["moment"].iloc[-1] + 2))
         columns = ["run", "issue", "lead", "valid", "span", "clock", "case"]
         self.moments = table[columns].iloc[self._starts[:-1]].reset_index(drop=True)
+        # How many values of each moment were taken for a code, or were out of range.
+        self.masked = np.zeros(len(self.moments), dtype=np.int64)
         if self.chances:
             events = {str(event): event for part in self.parts if part.chances for event in part.chances.events}
             self.chances = replace(self.chances, events=tuple(events[label] for label in self.members))
 
-    def _runs(self, table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    def _runs(self, table: pd.DataFrame, by_file: bool) -> tuple[pd.Series, pd.Series]:
         """Each row's run, and which it is of the unlabelled members that share their keys."""
         facts = pd.DataFrame(
             {
@@ -237,7 +240,7 @@ class Stack:
         )
         table = table.join(facts, on="part")
         # Without times, nothing says that two files are about one case, unless they label their members.
-        table["apart"] = table["file"].where(table["valid"].isna() & ~table["named"], -1)
+        table["apart"] = table["file"].where(by_file | (table["valid"].isna() & ~table["named"]), -1)
         none = pd.Series(0, table.index)
         for _ in range(2):
             table["run"] = table.groupby(["issue", "apart", "case"], dropna=False).ngroup()

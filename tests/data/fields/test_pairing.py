@@ -254,3 +254,53 @@ def test_probability_messages_are_told_apart_by_their_limits(whole, tmp_path):
     assert scores(tmp_path / "p.grib2", ANALYSIS, probability="*", thresholds=[10, 20]) == (0, {24: 30})
     with pytest.raises(ExframeError, match="holds probabilities"):
         scores(tmp_path / "p.grib2", ANALYSIS, "*")
+
+
+def runs_by_valid_time(values, name, attrs=lambda run: {}):
+    for run in values:
+        valid = ("lead", run.time.values + run.lead.values.astype("m8[h]"), attrs(run))
+        yield run.drop_vars("time").assign_coords(lead=valid).rename(lead="time").to_dataset(name=name)
+
+
+def test_runs_of_totals_that_give_no_issue_time():
+    assert scores(list(runs_by_valid_time(FORECAST.cumsum("lead"), "tp")), ANALYSIS) == (0, {None: 4 * 7 * 30})
+    assert scores(list(runs_by_valid_time(FORECAST, "tp")), DAILY) == (0, {None: 4 * 30})
+
+
+def test_the_start_of_a_run_in_an_attribute():
+    every_lead = (0, dict.fromkeys(range(3, 25, 3), 120))
+
+    def start(run):
+        return {"reference_date": run.time.dt.strftime("%Y.%m.%d %H:%M:%S UTC").item()}
+
+    assert scores(list(runs_by_valid_time(FORECAST.cumsum("lead"), "tp", start)), ANALYSIS) == every_lead
+    hours = FORECAST.rename(lead="ahead").assign_coords(ahead=("ahead", FORECAST.lead.values, {"units": "hours"}))
+    runs = [
+        run.drop_vars("time").assign_attrs(initial_time=run.time.dt.strftime("%m/%d/%Y (%H:%M)").item())
+        for run in hours
+    ]
+    assert scores([run.rename("tp") for run in runs], ANALYSIS) == scores(hours, ANALYSIS) == every_lead
+
+
+def test_dates_written_as_numbers():
+    days = ANALYSIS.time.dt.strftime("%Y%m%d").astype(int) + ANALYSIS.time.dt.hour / 24
+    absolute = ANALYSIS.assign_coords(time=("time", days.values, {"units": "day as %Y%m%d.%f"}))
+    digits = FORECAST.assign_coords(time=FORECAST.time.dt.strftime("%Y%m%d%H").values.astype(int))
+    assert scores(digits, absolute) == scores(FORECAST, ANALYSIS)
+
+
+def test_overlapping_sums_that_are_named_for_their_hours():
+    ours, theirs = FORECAST.rolling(lead=4).sum(), ANALYSIS.rolling(time=4).sum().to_dataset(name="rain_12h")
+    assert scores(ours, theirs, "total_precipitation_12hr", observed="rain_12h") == (
+        0,
+        dict.fromkeys(range(12, 25, 3), 120),
+    )
+
+
+@pytest.mark.parametrize(("moved", "period"), [(-3, [0, 3]), (3, [-6, -3]), (0, None)])
+def test_observations_that_are_stamped_at_another_time_are_noticed(moved, period):
+    seen = ANALYSIS.assign_coords(time=ANALYSIS.time + np.timedelta64(moved, "h")).rename("seen")
+    result = exframe.verify([FORECAST.rename("tp"), seen], observed="seen", members="tp", thresholds=[1], resamples=0)
+    advice = [note.rpartition(" ")[2] for note in result.notes if "far better" in note]
+    assert advice == ([f"[{period[0]},{period[1]}]."] if period else [])
+    assert scores(FORECAST, seen, periods={"seen": period or 3}) == (0, dict.fromkeys(range(3, 25, 3), 120))
