@@ -14,7 +14,7 @@ _SMALLEST_VARIANCE = 1e-6
 
 
 @dataclass(frozen=True)
-class Climatology:
+class SeasonalCycle:
     """Fourier coefficients (2 harmonics + 1, cell) of the mean, and of the logarithm of the variance."""
 
     mean: np.ndarray
@@ -69,7 +69,7 @@ def choose_harmonics(days: np.ndarray, values: np.ndarray) -> int:
         if all(_has_seasons(days[half], harmonics) for half in (odd, ~odd)):
             losses[harmonics] = 0.0
             for half in (odd, ~odd):
-                mean, deviation = Climatology.fit(days[half], sample[half], harmonics).at(days[~half])
+                mean, deviation = SeasonalCycle.fit(days[half], sample[half], harmonics).at(days[~half])
                 losses[harmonics] += (np.log(deviation) + ((sample[~half] - mean) / deviation) ** 2 / 2).sum()
     return min(losses, key=losses.__getitem__, default=1)
 

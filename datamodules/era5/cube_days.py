@@ -8,16 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from exframe.data.drafts import Draft
+from exframe.data.fields import Options
 from exframe.data.store import Store, prepare
 from exframe.errors import ExframeError, some
 from exframe.sphere.cube import Cube
 from exframe.sphere.regrid import METHODS, Regridder, apply
 
-from .archive import Archive
 from .daily import DailyMeans, choose
-
-# Raise it when a correction changes what a store holds.
-_REVISION = 1
+from .reanalysis import Reanalysis
 
 
 def prepared(
@@ -28,21 +26,26 @@ def prepared(
     regrid: str,
     period: tuple[int | None, int | None],
     cache: str | None,
+    options: Options,
+    as_given: bool,
 ) -> Store:
     """The store of these files between the first and last days of `period`, counted from 1970.
 
     It holds `days` (T,), `fields` (T, channel, cell), their `moments` (T, channel, 2), the source's `latitude` and
-    `longitude`, and `mask` (cell,) if chosen. `meta` has `channels` as (variable, level), `clock` and `derived`.
+    `longitude`, and `mask` (cell,) if chosen. `meta` has `channels` as (variable, level), `clock`, `derived` and,
+    unless `as_given`, the `variables` that were read.
     """
 
     def build(draft: Draft) -> Mapping[str, Any]:
-        archive = Archive(files)
-        daily = DailyMeans(archive, choose(archive, variables, levels))
+        archive = Reanalysis(files, options, variables or (), as_given=as_given)
+        with archive.catalogue:
+            daily = DailyMeans(archive, choose(archive, variables, levels))
+            mask = daily.mask()
         matrix = Regridder(*daily.grid.given, face_size, regrid).forward
         days = _within(daily, *period)
         for name, values in {"days": days, "latitude": daily.grid.given[0], "longitude": daily.grid.given[1]}.items():
             draft.put(name, values)
-        if (mask := daily.mask()) is not None:
+        if mask is not None:
             draft.put("mask", apply(matrix, mask))
         draft.allocate("fields", (len(days), len(daily.channels), matrix.shape[0]))
         draft.allocate("moments", (len(days), len(daily.channels), 2), np.float64)
@@ -53,11 +56,13 @@ def prepared(
             "clock": daily.clock,
             "derived": daily.derived(),
             "partial_days": daily.partial_days,
+            **({} if as_given else {"variables": daily.variables()}),
         }
 
     settings = {"variables": variables, "levels": levels, "face_size": face_size, "regrid": regrid, "period": period}
+    settings |= {key: getattr(options, key) for key in ("kinds", "accumulated", "periods", "columns")}
     weights = [] if regrid in METHODS else [regrid]
-    return prepare("era5", {**settings, "revision": _REVISION}, [*files, *weights], build, cache)
+    return prepare("era5", {**settings, "as_given": as_given}, [*files, *weights], build, cache)
 
 
 def in_memory(daily: DailyMeans, regridder: Regridder) -> dict[str, np.ndarray]:
@@ -70,7 +75,8 @@ def in_memory(daily: DailyMeans, regridder: Regridder) -> dict[str, np.ndarray]:
 
 def _fill(daily: DailyMeans, matrix: sparse.csr_array, cube: Cube, draft: Draft, task: tuple[int, np.ndarray]) -> None:
     start, days = task
-    fields = apply(matrix, daily.read(days))
+    with daily.archive.catalogue:
+        fields = apply(matrix, daily.read(days))
     draft.write("fields", start, fields)
     draft.write("moments", start, _moments(fields, cube))
 

@@ -5,10 +5,10 @@ import xarray as xr
 
 from exframe.sphere.regrid import Regridder
 
-from .climatology import Climatology
+from .climatology import SeasonalCycle
 
 
-def to_maps(forecasts: xr.Dataset, regridder: Regridder, climatology: Climatology) -> xr.Dataset:
+def to_maps(forecasts: xr.Dataset, regridder: Regridder, climatology: SeasonalCycle, below: bool) -> xr.Dataset:
     """Regrid what `predict` gives by station, and add the climatology that turns an anomaly into a temperature."""
     cells = forecasts.drop_vars(["station", "latitude", "longitude"])
     valid = forecasts["time"].values[:, None] + forecasts["lead"].values.astype("timedelta64[h]")
@@ -22,5 +22,5 @@ def to_maps(forecasts: xr.Dataset, regridder: Regridder, climatology: Climatolog
     probability, cutoff = maps["probability"], maps["cutoff"]
     warning = (probability >= cutoff).where(probability.notnull() & cutoff.notnull())
     maps["warning"] = (warning.dims, warning.values.astype(np.float32), forecasts["warning"].attrs)
-    maps["tail"].attrs["long_name"] = "share of the standard normal law above the threshold"
+    maps["tail"].attrs["long_name"] = f"share of the standard normal law {'below' if below else 'above'} the threshold"
     return maps

@@ -11,21 +11,28 @@ import xarray as xr
 
 from exframe.data.datamodule import DataModule, Samples
 from exframe.data.description import Description
+from exframe.data.fields import Options
+from exframe.data.fields.options import matching
+from exframe.data.pairing.sources import listed
 from exframe.data.split import PARTS
 from exframe.data.store import Store
-from exframe.errors import ExframeError, some
+from exframe.data.variable import Variable
+from exframe.errors import ExframeError, some, suggest
+from exframe.settings import plain
 from exframe.sphere.cube import Cube
 from exframe.sphere.latlon import LatLon
 from exframe.sphere.regrid import METHODS, Regridder
 
-from .archive import Archive, sources
-from .climatology import Climatology
+from .climatology import SeasonalCycle
 from .cube_days import in_memory, prepared
 from .daily import DailyMeans
 from .maps import to_maps
-from .samples import CubeSamples, Windows
+from .reanalysis import Reanalysis
+from .samples import CubeSamples, DayWindows
 from .statistics import channels_in, describe
-from .variables import MASK, TABLE, standard_name
+from .variables import MASK, NAMES, TABLE, standard_name
+
+_SPELLINGS = {"level": "variables: [NAME:{value}]"}
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +41,8 @@ class ERA5(DataModule):
     """Daily means of global fields on the cube sphere. The target is the local anomaly of the 2 m temperature.
 
     Args:
-        root: A WeatherBench 2 Zarr store, as a path or a URL; or NetCDF files, as a folder, a glob or a list.
+        root: A WeatherBench 2 Zarr store, as a path or a URL; NetCDF or GRIB files, as a folder, a glob or a list;
+            or a Dataset.
         variables: The inputs besides the temperature. By default those of the paper that `root` can give.
         levels: Pressure levels in hPa; by default 500 and 700.
         face_size: The cells along each face of the cube.
@@ -48,9 +56,14 @@ class ERA5(DataModule):
         score_every: Validate and test on every so-many-th issue day. Scoring holds all its cases in memory.
         cache: The folder for the prepared store. By default $EXFRAME_CACHE, or else ~/.cache/exframe.
         thresholds: `{tail: [0.1]}` for anomalies above the normal quantile 0.9, or `{values: [2]}` in deviations.
+            With `below`, the events are cold.
         split: `{train_end: DAY, val_end: DAY}`. With `train_start` and `test_end`, only the days between are read.
         batch_size: Issue days in a batch, on each process.
         num_workers: Processes that cut batches.
+        kinds: What a variable is, where its file does not say: rain, speed, direction, temperature or other.
+        accumulated: The variables that are totals since 00 UTC. An empty list says that none is.
+        periods: By variable, the hours that each value covers, where its file does not say.
+        columns: The roles of dimensions with unusual names, as `{ours: theirs}`.
     """
 
     fitted_settings = (
@@ -81,6 +94,10 @@ class ERA5(DataModule):
         split: dict[str, Any] | None = None,
         batch_size: int = 8,
         num_workers: int = 0,
+        kinds: dict[str, str] | None = None,
+        accumulated: list[str] | None = None,
+        periods: dict[str, float] | None = None,
+        columns: dict[str, str] | None = None,
     ) -> None:
         super().__init__(thresholds, split, batch_size, num_workers)
         self.root, self.cache, self.cube = root, cache, Cube(face_size)
@@ -96,8 +113,13 @@ class ERA5(DataModule):
                 )
         if min(history, score_every, (harmonics or 0) + 1) < 1:
             raise ExframeError("data.history and data.score_every must be at least 1, and data.harmonics at least 0.")
-        if self.thresholds.wet_only:
-            raise ExframeError("thresholds.wet_only has no meaning for temperature anomalies. Remove it.")
+        if self.thresholds.wet_only or self.thresholds.columns or len(self.thresholds.return_periods):
+            raise ExframeError("ERA5's anomalies have no wet_only, columns or return_periods. Use tail or values.")
+        self.options = Options(columns or {}, None, kinds, accumulated, periods, spellings=_SPELLINGS)
+        known = [*NAMES, *(name.partition(":")[0] for name in variables or ())]
+        for key in ("kinds", "accumulated", "periods"):
+            for name in (name for name in getattr(self.options, key) or () if not matching(name, known)):
+                raise ExframeError(f"data.{key} names '{name}', which is not in data.variables. {suggest(name, known)}")
         self._new_grid: Regridder | None = None
 
     @functools.cached_property
@@ -106,9 +128,10 @@ class ERA5(DataModule):
         _require_method("regrid", self.regrid)
         _require_method("regrid_back", self.regrid_back)
         period = self.split.dates.get("train_start"), self.split.dates.get("test_end")
-        return prepared(
-            sources(self.root), self.variables, self.levels, self.cube.size, self.regrid, period, self.cache
-        )
+        files, trained = list(map(str, listed(plain(self.root), "root"))), vars(self).get("description")
+        as_given = trained is not None and "variables" not in trained.state
+        settings = self.variables, self.levels, self.cube.size, self.regrid, period, self.cache
+        return prepared(files, *settings, self.options, as_given)
 
     def describe(self) -> Description:
         description = describe(
@@ -144,10 +167,13 @@ class ERA5(DataModule):
 
     def read(self, files: list[Path]) -> Samples:
         state = self.description.state
-        daily = DailyMeans(Archive(sources(files)), channels_in(state), state["clock"])
-        self._new_grid = self._regridder(*daily.grid.given)
-        arrays = in_memory(daily, self._new_grid)
-        windows = Windows(arrays, list(range(len(daily.channels))), self.description)
+        trained = state.get("variables")
+        archive = Reanalysis(listed(files, "--input"), self.options, self.variables or (), trained, trained is None)
+        with archive.catalogue:
+            daily = DailyMeans(archive, channels_in(state), state["clock"])
+            self._new_grid = self._regridder(*daily.grid.given)
+            arrays = in_memory(daily, self._new_grid)
+        windows = DayWindows(arrays, list(range(len(daily.channels))), self.description)
         if not windows.complete().any():
             whole = windows.days[windows.present.all(axis=1)]
             gaps = [name for name, present in zip(daily.channels, windows.present.T, strict=True) if not present.all()]
@@ -163,7 +189,7 @@ class ERA5(DataModule):
     def arrange(self, forecasts: xr.Dataset) -> xr.Dataset:
         state = self.description.state
         regridder = self._new_grid or self._regridder(state["latitude"], state["longitude"])
-        return to_maps(forecasts, regridder, Climatology(**state["climatology"]))
+        return to_maps(forecasts, regridder, SeasonalCycle(**state["climatology"]), self.description.events.below)
 
     def notes(self) -> list[str]:
         return self._notes(self.description)
@@ -175,11 +201,11 @@ class ERA5(DataModule):
             regridder.adopt(state.get("weights", {}))
         return regridder
 
-    def _windows(self, description: Description) -> Windows:
+    def _windows(self, description: Description) -> DayWindows:
         stored, wanted = channels_in(self.store.meta), channels_in(description.state)
         if absent := [channel for channel in wanted if channel not in stored]:
             raise ExframeError(f"The model was trained with {some(absent)}, which data.root lacks. Add the files.")
-        return Windows(self.store, [stored.index(channel) for channel in wanted], description)
+        return DayWindows(self.store, [stored.index(channel) for channel in wanted], description)
 
     def _notes(self, description: Description) -> list[str]:
         meta, windows = self.store.meta, self._windows(description)
@@ -188,6 +214,7 @@ class ERA5(DataModule):
             f"Daily means of {some(channels, 30)} on {len(days):,} days from {days[0]} to {days[-1]}, "
             f"on a cube of 6 x {self.cube.size} x {self.cube.size} cells."
         ]
+        notes += [str(Variable.from_dict(variable)) for variable in meta.get("variables", {}).values()]
         notes.append(f"The climatology has {len(description.state['climatology']['mean']) // 2} annual harmonic(s).")
         used = {channel.variable for channel in channels} | ({MASK} if "mask" in self.store else set())
         if self.variables is None and (absent := [name for name in TABLE if name not in used]):

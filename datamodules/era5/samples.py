@@ -8,10 +8,10 @@ import torch
 from exframe.data.datamodule import Batch, Samples
 from exframe.data.description import Description
 
-from .climatology import Climatology
+from .climatology import SeasonalCycle
 
 
-class Windows:
+class DayWindows:
     """For each day of `arrays` as an issue day: the rows of its `history`, oldest first, and of its `targets`.
 
     Rows are found by date, and are -1 where the day is absent or has missing values. `columns` are the places of the
@@ -39,13 +39,13 @@ class CubeSamples(Samples):
     """The issue days `chosen` of `windows`, with the targets that `allowed` (day, lead) lets through."""
 
     def __init__(
-        self, description: Description, windows: Windows, chosen: np.ndarray, allowed: np.ndarray | bool = True
+        self, description: Description, windows: DayWindows, chosen: np.ndarray, allowed: np.ndarray | bool = True
     ) -> None:
         super().__init__(description, windows.days[chosen])
         self.fields, self.columns, self.days = windows.arrays["fields"], np.array(windows.columns), windows.days
         self.history, self.targets = windows.history[chosen], np.where(allowed, windows.targets, -1)[chosen]
         state = description.state
-        self.climatology = Climatology(**state["climatology"])
+        self.climatology = SeasonalCycle(**state["climatology"])
         self.centre, self.scale = (np.asarray(state[key], np.float32)[:, None] for key in ("centre", "scale"))
         self.static = torch.tensor(state["static"], dtype=torch.float32)
 

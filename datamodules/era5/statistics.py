@@ -14,17 +14,19 @@ from exframe.data.thresholds import Events, Thresholds
 from exframe.errors import ExframeError
 from exframe.sphere.cube import Cube
 
-from .climatology import Climatology, choose_harmonics
-from .daily import Channel
+from .climatology import SeasonalCycle, choose_harmonics
+from .daily import DailyChannel
 from .variables import MASK, TEMPERATURE
 
 ANOMALY = f"{TEMPERATURE}_anomaly"
 _DAYS_AT_ONCE = 256
+# In standard deviations. A threshold beyond it was meant in degrees.
+_FARTHEST = 10
 
 
-def channels_in(meta: Mapping[str, Any]) -> list[Channel]:
+def channels_in(meta: Mapping[str, Any]) -> list[DailyChannel]:
     """The daily channels of a store's `meta` or a description's `state`."""
-    return [Channel(*pair) for pair in meta["channels"]]
+    return [DailyChannel(*pair) for pair in meta["channels"]]
 
 
 def describe(
@@ -50,7 +52,7 @@ def describe(
     deviation = np.sqrt(np.maximum(square - centre**2, 0))
 
     days, values = store["days"][training[:, 0]], store["fields"][training[:, 0], 0]
-    climatology = Climatology.fit(days, values, choose_harmonics(days, values) if harmonics is None else harmonics)
+    climatology = SeasonalCycle.fit(days, values, choose_harmonics(days, values) if harmonics is None else harmonics)
     for start in range(0, len(days), _DAYS_AT_ONCE):
         run = slice(start, start + _DAYS_AT_ONCE)
         values[run] = climatology.anomaly(days[run], values[run])
@@ -71,7 +73,7 @@ def describe(
         partition=partition,
         layout={"face_size": cube.size},
         state={
-            **{key: store.meta[key] for key in ("channels", "clock", "derived")},
+            **{key: store.meta[key] for key in ("channels", "clock", "derived", "variables") if key in store.meta},
             **{key: np.array(store[key]) for key in ("latitude", "longitude")},
             "step_days": time_step // 24,
             "centre": centre,
@@ -85,12 +87,14 @@ def describe(
 def _events(thresholds: Thresholds, anomalies: np.ndarray) -> Events:
     """A tail is the standard normal's, as in the paper, and so the same threshold everywhere."""
     fixed, tail = thresholds.values, thresholds.tail
-    if len(fixed) and fixed.max() > anomalies.max():
+    if len(fixed) and np.abs(fixed).max() > max(_FARTHEST, np.abs(anomalies).max()):
         raise ExframeError(
-            f"thresholds.values has {fixed.max():g}, but ERA5's thresholds are in local standard deviations, and the "
-            f"largest training anomaly is {anomalies.max():.1f}. Lower it."
+            f"thresholds.values has {max(fixed, key=abs):g}, but ERA5's thresholds are in local standard deviations, "
+            f"and the training anomalies lie from {anomalies.min():.1f} to {anomalies.max():.1f}. Give it so."
         )
-    events = Thresholds({"values": [*fixed, *-special.ndtri(tail)], "strict": thresholds.strict}).fit(anomalies.T)
+    quantiles = special.ndtri(tail) * (1 if thresholds.below else -1)
+    rule = {"strict": thresholds.strict, "below": thresholds.below}
+    events = Thresholds({"values": [*fixed, *quantiles], **rule}).fit(anomalies.T)
     return dataclasses.replace(
         events,
         fixed=np.concatenate([fixed, np.full(len(tail), np.nan)]),

@@ -1,63 +1,73 @@
-"""The variables of Collard et al.'s Table 1: their names in each archive, and their units."""
+"""The variables of Collard et al.'s Table 1, and what ERA5's files leave unsaid about the others."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import replace
+from typing import NamedTuple
 
-from exframe.errors import ExframeError
+import numpy as np
+
+from exframe.data.fields.part import Part
+from exframe.data.units import parse_unit
 
 TEMPERATURE, MASK, INSOLATION = "2m_temperature", "land_sea_mask", "insolation"
 WINDS = ("u_component_of_wind", "v_component_of_wind")
+DAY = 86400
 
 
-@dataclass(frozen=True)
-class Variable:
-    """`conversions` maps each accepted spelling of units, as `_plain` leaves it, to a factor and an offset."""
+class Listed(NamedTuple):
+    """A variable of the table, with the unit in which it is used."""
 
     other_names: tuple[str, ...]
     on_levels: bool
-    conversions: dict[str, tuple[float, float]] = field(default_factory=dict)
+    unit: str
 
-
-def _same(*spellings: str) -> dict[str, tuple[float, float]]:
-    return dict.fromkeys(spellings, (1.0, 0.0))
-
-
-_SPEED = _same("ms-1", "m/s")
-_CELSIUS = dict.fromkeys(("c", "degc", "°c", "celsius", "degreecelsius", "degreescelsius"), (1.0, 273.15))
-_HEIGHT = dict.fromkeys(("m", "gpm"), (9.80665, 0.0))
 
 # By WeatherBench 2's names, in its units. The other names are those of the CDS and of NCEP.
 TABLE = {
-    TEMPERATURE: Variable(("t2m", "2t"), False, _same("k", "degk", "kelvin") | _CELSIUS),
-    "geopotential": Variable(("z", "hgt"), True, _same("m2s-2", "m2/s2") | _HEIGHT),
-    WINDS[0]: Variable(("u", "uwnd"), True, _SPEED),
-    WINDS[1]: Variable(("v", "vwnd"), True, _SPEED),
-    "wind_speed": Variable(("ws",), True, _SPEED),
-    "vorticity": Variable(("vo",), True, _same("s-1", "1/s")),
-    "specific_humidity": Variable(
-        ("q", "shum"), True, _same("kgkg-1", "kg/kg", "1") | dict.fromkeys(("gkg-1", "g/kg"), (1e-3, 0.0))
-    ),
-    INSOLATION: Variable((), False),
-    "volumetric_soil_water_layer_1": Variable(("swvl1",), False, _same("m3m-3", "m3/m3", "1")),
-    MASK: Variable(("lsm",), False, _same("(0-1)", "0-1", "1") | {"%": (0.01, 0.0)}),
+    TEMPERATURE: Listed(("t2m", "2t"), False, "K"),
+    "geopotential": Listed(("z", "hgt", "gh"), True, "m2 s-2"),
+    WINDS[0]: Listed(("u", "uwnd"), True, "m s-1"),
+    WINDS[1]: Listed(("v", "vwnd"), True, "m s-1"),
+    "wind_speed": Listed(("ws",), True, "m s-1"),
+    "vorticity": Listed(("vo",), True, "s-1"),
+    "specific_humidity": Listed(("q", "shum"), True, "kg kg-1"),
+    INSOLATION: Listed((), False, ""),
+    "volumetric_soil_water_layer_1": Listed(("swvl1",), False, "m3 m-3"),
+    MASK: Listed(("lsm",), False, "fraction"),
 }
-_NAMES = {other: name for name, variable in TABLE.items() for other in (name, *variable.other_names)}
+NAMES = {other: name for name, variable in TABLE.items() for other in (name, *variable.other_names)}
+# The CDS's older files do not say which variables cover the time since the step before.
+_PERIODS = {
+    "accumulated": r"tp|cp|lsp|sf|csf|lsf|e|es|pev|s{0,2}ro|smlt|s[st]rd?c?|t[st]rc?|tisr|s[sl]hf|[fc]dir|uvb",
+    "mean": r"avg_\w+|m(t|c|ls)pr|ms[dn]\w*[sl]wrf\w*|mtdwswrf|mtn[sl]wrf\w*",
+    "max": r"mx2t|mxtpr|fg10|10fg",
+    "min": r"mn2t|mntpr",
+}
+_GRAVITY = 9.80665
 
 
 def standard_name(name: str) -> str:
     """A variable's name in `TABLE`, or else its own."""
-    return _NAMES.get(name.lower(), name)
+    return NAMES.get(name.lower(), name)
 
 
-def conversion(name: str, units: str, source: str) -> tuple[float, float]:
-    """The factor and the offset that give our units. A variable without units is taken to have them."""
-    if name not in TABLE or not units:
-        return 1.0, 0.0
-    known = TABLE[name].conversions
-    if _plain(units) not in known:
-        raise ExframeError(f"{source} gives {name} in '{units}'. Convert it to {next(iter(known))}.")
-    return known[_plain(units)]
+def with_unit(part: Part, name: str) -> Part:
+    """A variable of the table has the table's unit unless it states one. A geopotential may be given as a height."""
+    if name not in TABLE:
+        return part
+    unit = part.unit if part.unit not in ("", "1") else "m" if part.names[0] in ("hgt", "gh") else TABLE[name].unit
+    if name == "geopotential" and (height := parse_unit(unit)) and height.kind == "length":
+        unit = f"{_GRAVITY * height.scale} {TABLE[name].unit}"
+    return replace(part, unit=unit, names=(*part.names, name))
 
 
-def _plain(units: str) -> str:
-    return re.sub(r"[\s*^_.]", "", units.lower())
+def with_period(part: Part, total: bool | None) -> Part:
+    """With the period that ERA5 gives a variable of this name. A `total` starts at 00 UTC, as in ERA5-Land."""
+    if total:
+        times = part.times._replace(span=(part.times.valid - 1) % DAY + 1)
+        return replace(part, period="sum", evidence="the setting accumulated", times=times)
+    known = next((period for period, names in _PERIODS.items() if re.fullmatch(names, part.names[0], re.I)), "")
+    if known and not part.period:
+        return replace(part, period=known, evidence="its name in ERA5")
+    # Some archives give an instant two equal bounds.
+    return part if part.times.span.any() else replace(part, times=part.times._replace(span=part.times.span * np.nan))

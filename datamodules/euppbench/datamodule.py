@@ -8,11 +8,12 @@ import numpy as np
 
 from exframe.data.datamodule import Samples
 from exframe.data.store import prepare
+from exframe.data.variable import Variable
 from exframe.errors import ExframeError, some, suggest
 
 from ..ensembles.archive import Archive
 from ..ensembles.base import EnsembleDataModule
-from .stores import COUNTRIES, GROUP_OF, UNITS, Stores
+from .stores import COUNTRIES, GROUP_OF, TARGETS, Stores
 
 _PAPER_VARIABLES = tuple(name for name in GROUP_OF if name not in ("cin", "r"))
 _PAPER_SPLIT = {"train_end": "2013-12-31", "val_fraction": 0.1}
@@ -33,7 +34,7 @@ class EUPPBench(EnsembleDataModule):
         transform: How the target's members are given to the network: none, sqrt, log, or auto (sqrt for rain).
         station_bias: Whether the network is told each station's mean error in training.
         resolution: The step in which the target is reported: auto, a number, or 0 for none.
-        thresholds: The events, as `{tail: [0.05]}` or `{values: [10, 15]}`, with `wet_only` and `strict`.
+        thresholds: The events, as `{tail: [0.05]}` or `{values: [10, 15]}`, with `wet_only`, `strict`, `below`.
         split: By default the paper's: training to the end of 2013, with a random tenth of it for validation.
         cache: The folder for the prepared arrays. By default `$EXFRAME_CACHE`, or else `~/.cache/exframe`.
         batch_size: Issue times in a batch, on each process. By default it suits the size of the data.
@@ -61,7 +62,7 @@ class EUPPBench(EnsembleDataModule):
         self.root, self.lead, self.cache = root, lead, cache
         self.variables = tuple(dict.fromkeys([target, *(_PAPER_VARIABLES if variables is None else variables)]))
         self.countries = tuple(dict.fromkeys(country.lower() for country in countries or COUNTRIES))
-        choices = ("target", [target], UNITS), ("variables", self.variables, GROUP_OF)
+        choices = ("target", [target], TARGETS), ("variables", self.variables, GROUP_OF)
         for setting, names, known in (*choices, ("countries", self.countries, COUNTRIES)):
             for name in names:
                 if name not in known:
@@ -71,15 +72,15 @@ class EUPPBench(EnsembleDataModule):
     def test_sets(self) -> tuple[str, ...]:
         return ("test", "reforecasts")
 
-    def target_units(self) -> str:
-        return UNITS[self.target]
+    def target_variable(self) -> Variable:
+        return TARGETS[self.target]
 
     def archive(self, part: str) -> Archive:
         kind = "forecasts" if part == "test" else "reforecasts"
         if kind not in self._archives:
             stores = self._stores(Path(self.root).expanduser(), kind)
-            settings = {**dataclasses.asdict(stores), "folder": None, "revision": 1}
-            prepared = prepare("euppbench", settings, stores.paths(), stores.build, self.cache)
+            settings = {**dataclasses.asdict(stores), "folder": None}
+            prepared = prepare("euppbench", settings, stores.paths(), stores.build, self.cache, owner=self)
             self._archives[kind] = stores.as_archive(prepared)
         return self._archives[kind]
 

@@ -1,4 +1,4 @@
-"""Reading the Zarr stores of EUPPBench v1.0 (Demaeyer et al. 2023), one lead and one variable at a time."""
+"""The Zarr stores of EUPPBench v1.0 (Demaeyer et al. 2023): their names and quirks, one lead at a time."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from exframe.data.arrays import open_arrays
 from exframe.data.description import Sites
 from exframe.data.drafts import Draft
+from exframe.data.fields import Catalogue, Field, Grid, Options
+from exframe.data.fields.part import HOUR
+from exframe.data.pairing import Places
+from exframe.data.variable import Variable
 from exframe.errors import ExframeError, some
 
 from ..ensembles.archive import Archive
@@ -25,14 +28,15 @@ _GROUPS = {
     "pressure_850": "r t",
 }
 GROUP_OF = {variable: group for group, variables in _GROUPS.items() for variable in variables.split()}
-UNITS = {"tp6": "mm", "p10fg6": "m s-1", "t2m": "K", "tcc": "1", "vis": "m"}
-_REMEDY = "Fetch it again, or leave it out of data.variables."
-_STATION_FACTS = {
-    "latitude": "station_latitude",
-    "longitude": "station_longitude",
-    "altitude": "station_altitude",
-    "model_orography": "model_orography",
+_DOCUMENTED = ("EUPPBench's documentation",)
+TARGETS = {
+    "tp6": Variable("tp6", "rain", "mm", 0.0, None, "sum", 6.0, _DOCUMENTED),
+    "p10fg6": Variable("p10fg6", "speed", "m s-1", 0.0, None, "max", 6.0, _DOCUMENTED),
+    "t2m": Variable("t2m", "temperature", "K", None, None, "instant", None, _DOCUMENTED),
+    "tcc": Variable("tcc", "other", "1", 0.0, 1.0, "instant", None, _DOCUMENTED),
+    "vis": Variable("vis", "other", "m", 0.0, None, "instant", None, _DOCUMENTED),
 }
+_STATION_FACTS = ("latitude", "longitude", "altitude", "model_orography")
 
 
 @dataclass(frozen=True)
@@ -81,34 +85,53 @@ class Stores:
         """The start times, members and stations, as the target's ensemble has them."""
         stations, times, numbers = [], [], []
         for country in self.countries:
-            path = self._path(self.variables[0], country)
-            with open_arrays(path) as data:
-                _require(data, path, "station_id", "time", "number", *_STATION_FACTS.values())
-                facts = {ours: data[theirs].values.astype(np.float64) for ours, theirs in _STATION_FACTS.items()}
-                stations.append(pd.DataFrame({"station": data["station_id"].values, **facts, "country": country}))
-                times.append(start_times(data))
-                numbers.append(data["number"].values)
+            with Catalogue([self._path(self.variables[0], country)], _OPTIONS) as catalogue:
+                field = _field(catalogue, self.variables[0])
+            grid = field.grid
+            if grid.altitude is None or "model_orography" not in grid.coordinates or not all(field.members):
+                raise _incomplete(field)
+            facts = grid.y, grid.x, grid.altitude, grid.coordinates["model_orography"].values.astype(np.float64)
+            stations.append(
+                pd.DataFrame(dict(zip(_STATION_FACTS, facts, strict=True)), grid.names).assign(country=country)
+            )
+            times.append(field.moments["issue"])
+            numbers += map(int, field.members)
         table = pd.concat(stations)
         return {
-            **{name: table[name].to_numpy() for name in ("station", *_STATION_FACTS)},
+            **{name: table[name].to_numpy() for name in _STATION_FACTS},
+            "station": table.index.to_numpy(str),
             "country": table["country"].to_numpy(str),
-            "time": np.unique(np.concatenate(times)),
-            "number": np.unique(np.concatenate(numbers)),
+            "time": np.unique(np.concatenate(times)).astype("datetime64[s]"),
+            "number": np.unique(numbers),
         }
 
     def read(self, name: str, axes: Mapping[str, np.ndarray]) -> np.ndarray:
         """A variable as (time, station, member, 1), or `observed` as (time, station, 1). All is matched by label."""
         observed = name == "observed"
-        variable = self.variables[0] if observed else name
-        shape = (len(axes["time"]), len(axes["station"]), *(() if observed else (len(axes["number"]),)))
+        variable, members = (self.variables[0], [""]) if observed else (name, list(map(str, axes["number"])))
+        shape = (len(axes["time"]), len(axes["station"]), len(members))
         values = np.full(shape, np.nan, dtype=np.float64 if observed else np.float32)
         for country in self.countries if self.observed or not observed else ():
-            path, here = self._path(variable, country, observed), axes["country"] == country
-            labels = {"start": axes["time"], "station_id": axes["station"][here]}
-            labels |= {} if observed else {"number": axes["number"]}
-            values[:, here] = _field(path, variable, self.lead, labels)
-        # Stored in metres, with no units attribute, and with slightly negative values from differencing.
-        return (np.maximum(values, 0) * 1000 if variable == "tp6" else values)[..., None]
+            here = np.flatnonzero(axes["country"] == country)
+            places = Places(Grid.of_stations(axes["station"][here], *np.full((2, len(here)), np.nan)))
+            with Catalogue([self._path(variable, country, observed)], _OPTIONS) as catalogue:
+                field = _field(catalogue, variable)
+                moments = self._at_lead(field)
+                found = field.read(moments, places.cells).values.swapaxes(1, 2)
+            rows = pd.Index(axes["time"].astype(np.float64)).get_indexer(field.moments["issue"][moments])
+            columns = np.zeros(1, np.intp) if observed else pd.Index(members).get_indexer(field.members)
+            values[np.ix_(rows[rows >= 0], here, columns[columns >= 0])] = found[rows >= 0][..., columns >= 0]
+        # Differencing has left slightly negative amounts.
+        values = np.maximum(values, 0) if variable == "tp6" else values
+        return values if observed else values[..., None]
+
+    def _at_lead(self, field: Field) -> np.ndarray:
+        hours = field.moments["lead"].to_numpy() / HOUR
+        if self.lead not in hours:
+            raise ExframeError(
+                f"{field.title} has no lead of {self.lead} h. Set data.lead to one of {np.unique(hours).tolist()}."
+            )
+        return np.flatnonzero(hours == self.lead)
 
     def _copy(self, draft: Draft, name: str) -> None:
         axes = {axis: draft.read(axis) for axis in ("time", "station", "country", "number")}
@@ -119,37 +142,30 @@ class Stores:
         return self.folder / f"stations_{content}_{GROUP_OF[variable]}_{country}.zarr"
 
 
-def start_times(data: xr.Dataset) -> np.ndarray:
-    """When each run began, flattened over (time, year).
+def with_starts(data: xr.Dataset) -> xr.Dataset:
+    """A reforecast's `time` is the date of its model version. It began on that day, 21 - `year` calendar years earlier.
 
-    A reforecast's `time` is the date of its model version. It began on that day, 21 - `year` calendar years earlier.
+    That start takes the place of the store's other dates.
     """
-    if data["time"].dtype.kind != "M":
-        raise ExframeError(f"The times of {data.encoding.get('source')} have no units. {_REMEDY}")
-    time = pd.DatetimeIndex(data["time"].values)
-    years = data["year"].values if "year" in data.dims else [21]
-    starts = [(time - pd.DateOffset(years=21 - int(year))).to_numpy() for year in years]
-    return np.stack(starts, axis=1).ravel().astype("datetime64[s]")
+    if "year" not in data.dims or data["time"].dtype.kind != "M":
+        return data
+    starts = [data.indexes["time"] - pd.DateOffset(years=21 - int(year)) for year in data["year"].values]
+    dates = [name for name, item in data.variables.items() if item.dtype.kind == "M"]
+    return data.drop_vars(dates).assign_coords(issue_time=(("time", "year"), np.stack(starts, axis=1)))
 
 
-def _field(path: Path, variable: str, lead: int, labels: dict[str, np.ndarray]) -> np.ndarray:
-    with open_arrays(path, drop_variables=["valid_time"]) as data:
-        _require(data, path, variable, "time", "step", *list(labels)[1:])
-        steps = data["step"].values
-        hours = steps / np.timedelta64(1, "h") if steps.dtype.kind == "m" else steps
-        if lead not in hours:
-            raise ExframeError(f"{path.name} has no lead of {lead} h. Set data.lead to one of {hours.tolist()}.")
-        field = data[variable].isel(step=list(hours).index(lead))
-        order = [*(dim for dim in ("time", "year") if dim in data.dims), *list(labels)[1:]]
-        levels = [dim for dim in field.dims if dim not in order]
-        if set(order) - set(field.dims) or any(field.sizes[dim] > 1 for dim in levels):
-            raise ExframeError(f"{path.name}: {variable} has the dimensions {field.dims}, not {order}. {_REMEDY}")
-        values = field.squeeze(levels).load().transpose(*order).values
-        coords = {"start": start_times(data), **{dim: data[dim].values for dim in list(labels)[1:]}}
-    values = values.reshape([len(axis) for axis in coords.values()])
-    return xr.DataArray(values, coords, list(coords)).reindex(labels).values
+# Each value is used as it stands, so nothing is to be decided. tp6 is in metres, and does not say so.
+_OPTIONS = Options(kinds={"*": "other"}, accumulated=[], units={"tp6": "m -> mm"}, mend=with_starts)
 
 
-def _require(data: xr.Dataset, path: Path, *names: str) -> None:
-    if missing := [name for name in names if name not in data.variables]:
-        raise ExframeError(f"{path} lacks {some(missing)}, so it is no whole EUPPBench v1.0 store. Fetch it again.")
+def _field(catalogue: Catalogue, variable: str) -> Field:
+    field = catalogue.field(variable)
+    if field.grid.names is None or field.moments[["issue", "lead"]].isna().any(axis=None):
+        raise _incomplete(field)
+    return field
+
+
+def _incomplete(field: Field) -> ExframeError:
+    return ExframeError(
+        f"{field} lacks its times, members or stations, so it is no whole EUPPBench v1.0 store. Fetch it again."
+    )

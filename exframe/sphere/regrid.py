@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from exframe.data.arrays import find_coordinate
+from exframe.data.fields.roles import find_role
 from exframe.errors import ExframeError
 from exframe.sphere.cube import Cube
 from exframe.sphere.latlon import LatLon
@@ -58,7 +58,12 @@ class Regridder:
 
     def to_cube(self, field: xr.DataArray) -> xr.DataArray:
         """Replace the dimensions of latitude and longitude, wherever they are, by a last one called `cell`."""
-        dims = [find_coordinate(field, role, required=True) for role in ("latitude", "longitude")]
+        axes = {str(dim): field[dim].variable for dim in field.dims if dim in field.coords}
+        dims = [find_role(axes, role) for role in ("latitude", "longitude")]
+        if None in dims:
+            raise ExframeError(
+                f"The field has no latitude and longitude among its dimensions {field.dims}. Name them so."
+            )
         grid = LatLon(*(field[dim].values for dim in dims))
         if not grid.matches(self.grid):
             raise ExframeError(f"The field has {grid}, but the regridder was made for {self.grid}.")

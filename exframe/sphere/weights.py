@@ -1,4 +1,4 @@
-"""Offline weight files of TempestRemap, ESMF and CDO.
+"""The matrix of an offline weight file.
 
 The order of a file's cells is taken from its coordinates, or else found by trial. Either way the weights must carry
 each place on the globe to the same place, so a file for another grid is never applied.
@@ -9,33 +9,24 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from exframe.data.arrays import open_arrays
+from exframe.data.fields.remap import RemapSide, read_remap
 from exframe.errors import ExframeError
 from exframe.geodesy import unit_vectors
 from exframe.sphere.cube import Cube
 from exframe.sphere.latlon import LatLon
 
-_LAYOUTS = (("S", "row", "col"), ("remap_matrix", "dst_address", "src_address"))
-
 
 def read_weights(path: str | Path, source: Cube | LatLon, destination: Cube | LatLon) -> sparse.csr_array:
     """The file's matrix (destination cell, source cell), with both grids in our order."""
-    with open_arrays(path) as data:
-        names = next((names for names in _LAYOUTS if all(name in data for name in names)), None)
-        if names is None:
-            raise ExframeError(f"{path} is not a weight file: it lacks S, row and col.")
-        weight, row, column = (data[name].values.reshape(len(data[name]), -1)[:, 0] for name in names)
-        row, column = row.astype(np.int64) - 1, column.astype(np.int64) - 1
-        sides = ("b", destination, row), ("a", source, column)
-        fits = all(
-            data.sizes.get(f"n_{side}", len(grid)) == len(grid) and 0 <= index.min() <= index.max() < len(grid)
-            for side, grid, index in sides
-        )
-        orders = [list(_orders(data, side, grid)) if fits else [] for side, grid, _ in sides]
+    weight, origin, goal = read_remap(path)
+    row, column, sides = goal.cells, origin.cells, ((goal, destination), (origin, source))
+    fits = all(
+        side.size in (None, len(grid)) and 0 <= side.cells.min() <= side.cells.max() < len(grid) for side, grid in sides
+    )
+    orders = [list(_orders(side, grid)) if fits else [] for side, grid in sides]
     for rows, columns in itertools.product(*orders):
         matrix = sparse.csr_array((weight, (rows[row], columns[column])), shape=(len(destination), len(source)))
         if _keeps_places(matrix, source, destination):
@@ -49,12 +40,10 @@ def read_weights(path: str | Path, source: Cube | LatLon, destination: Cube | La
     )
 
 
-def _orders(data: xr.Dataset, side: str, grid: Cube | LatLon) -> Iterator[np.ndarray]:
+def _orders(side: RemapSide, grid: Cube | LatLon) -> Iterator[np.ndarray]:
     """Our cell for each of the file's, in every way that the file may be meant."""
-    if f"yc_{side}" in data and f"xc_{side}" in data:
-        north, east = (data[f"{axis}c_{side}"] for axis in "yx")
-        factor = 180 / np.pi if str(north.attrs.get("units")).startswith("rad") else 1
-        yield from _by_position(north.values.ravel() * factor, east.values.ravel() * factor, grid)
+    if side.latitude is not None and side.longitude is not None:
+        yield from _by_position(side.latitude, side.longitude, grid)
     elif isinstance(grid, Cube):
         yield np.arange(len(grid))
     else:

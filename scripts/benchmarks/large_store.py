@@ -28,7 +28,7 @@ from simulators.meteonet import HOURLY, PRESSURES, SPARSE
 import exframe
 from benchmarks import peak_gigabytes
 from exframe.data.drafts import Draft
-from exframe.datamodules.stations.gridded import cutting
+from exframe.datamodules.stations.gridded import store
 
 STATIONS, BATCH, STEPS, ROUNDS = 278, 512, 12, 8
 # Untimed steps that use up the batches which the loader's worker cut in advance.
@@ -70,7 +70,7 @@ class Race(Callback):
 
 def run(gigabytes: Sequence[float] = (1, 10), loader_workers: Sequence[int] = (0,)) -> Iterator[tuple[str, str, str]]:
     for size in gigabytes:
-        with tempfile.TemporaryDirectory() as folder, mock.patch.object(cutting, "_cut", _random_patches):
+        with tempfile.TemporaryDirectory() as folder, mock.patch.object(store, "_cut", _random_patches):
             config = _config(Path(folder), int(np.ceil(size * 1e9 / DAY_BYTES)))
             for workers in loader_workers:
                 Race.rounds.clear()
@@ -124,13 +124,13 @@ def _config(folder: Path, days: int) -> dict[str, Any]:
     }
 
 
-def _random_patches(draft: Draft, task: Any, layout: Any, **_: Any) -> dict[str, Any]:
+def _random_patches(cutter: Any, draft: Draft, bounds: list[int]) -> dict[str, Any]:
     """Stands in for reading a task's runs."""
-    fields, shape = sum(len(run.steps) for run in task.runs), draft.read("patches").shape[1:]
-    draft.write("patches", task.field * STATIONS, _noise((fields * STATIONS, *shape)))
-    draft.write("present", task.field, np.ones((fields, STATIONS), dtype=bool))
-    draft.write("moments", task.field, np.broadcast_to(np.reshape([1, 0, 1], (3, 1, 1)), (fields, 3, *shape[:2])))
-    return {"edge": [], "holes": 0, "changes": np.zeros((2, len(layout.variables)))}
+    first, fields, shape = bounds[0], bounds[-1] - bounds[0], draft.read("patches").shape[1:]
+    draft.write("patches", first * STATIONS, _noise((fields * STATIONS, *shape)))
+    draft.write("present", first, np.ones((fields, STATIONS), dtype=bool))
+    draft.write("moments", first, np.broadcast_to(np.reshape([1, 0, 1], (3, 1, 1)), (fields, 3, *shape[:2])))
+    return {"errors": [], "holes": 0, "changes": np.zeros((shape[0], 2))}
 
 
 @functools.lru_cache(1)

@@ -55,7 +55,7 @@ def write(
     every_day = pd.date_range("2017-01-01", "2018-12-31")
     for kind, dates, members in (
         ("forecasts", every_day, 51),
-        ("reforecasts", every_day[every_day.dayofweek.isin([0, 3])], 11),
+        ("reforecasts", every_day[every_day.day_of_week.isin([0, 3])], 11),
     ):
         time = dates[np.unique(np.linspace(0, len(dates) - 1, days).round().astype(int))]
         axes = {"time": time.to_numpy(), **({"year": np.arange(1, 21)} if kind == "reforecasts" else {})}

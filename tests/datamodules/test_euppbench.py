@@ -11,7 +11,7 @@ from simulators import euppbench
 import exframe
 from exframe import ExframeError
 from exframe.datamodules import EUPPBench
-from exframe.datamodules.euppbench.stores import start_times
+from exframe.datamodules.euppbench.stores import with_starts
 
 SMALL = {"countries": ["austria", "belgium"], "lead": 12, "variables": ["stl1", "z"]}
 
@@ -34,7 +34,8 @@ def store(root, name):
 
 def test_the_real_calendar_gives_the_documented_starts():
     days = pd.date_range("2017-01-01", "2018-12-31")
-    starts = start_times(xr.Dataset(coords={"time": days[days.dayofweek.isin([0, 3])], "year": range(1, 21)}))
+    versions = xr.Dataset(coords={"time": days[days.day_of_week.isin([0, 3])], "year": range(1, 21)})
+    starts = with_starts(versions)["issue_time"].values.ravel()
     assert len(set(starts)) == 4180
     assert (starts.min(), starts.max()) == (np.datetime64("1997-01-02"), np.datetime64("2017-12-31"))
     parts = EUPPBench("anywhere").split.fit(starts)
@@ -81,6 +82,13 @@ def test_the_papers_split(data):
     assert len(years["val"]) == round(0.1 * (len(years["val"]) + len(years["train"])))
     assert (data.description.target.units, data.description.target.resolution) == ("mm", 0.1)
     assert "never report" in data.notes()[1]
+
+
+def test_frost_is_a_lower_event(root):
+    data = EUPPBench(str(root), target="t2m", thresholds={"values": [278.15], "below": True}, **SMALL)
+    target, events = whole(data.samples("train"))["target"].numpy(), data.description.events
+    assert (events.operator, data.description.target.variable.kind) == ("<=", "temperature")
+    assert 1 - events.base_rate[0] == pytest.approx((target <= 278.15).sum() / np.isfinite(target).sum(), abs=1e-4)
 
 
 def test_stores_in_another_order_and_new_stores_without_observations(root, data, tmp_path):

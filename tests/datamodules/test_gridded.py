@@ -47,7 +47,8 @@ def test_real_grib_equals_a_direct_look_up(real_data, name, variable, position, 
             steps = (hour + np.arange(1, 7)) * HOUR
             direct = field.sel(step=steps, latitude=lat - reach, longitude=lon + reach, method="nearest")
             assert direct.latitude[0] > direct.latitude[-1]
-            np.testing.assert_array_equal(values[time, site].squeeze(), direct)
+            # cfgrib rounds to single precision before the totals are subtracted.
+            np.testing.assert_allclose(values[time, site].squeeze(), direct, rtol=0, atol=1e-5 * (variable == "tp"))
     assert values.std() > 0
 
 
@@ -137,11 +138,23 @@ def test_the_nearest_step_serves(tmp_path):
 
 def test_totals_become_amounts_an_hour(tmp_path):
     data = forecasts([0], [1, 2, 3, 6])[["clock"]]
-    data["clock"] = 0 * data.clock + xr.DataArray([2, 1.99, 5, 17], dims="step")
+    data["clock"] = (0 * data.clock + xr.DataArray([2, 1.99, 5, 17], dims="step")).assign_attrs(units="mm")
     values, _ = look_up(saved(data, tmp_path), query([0, 3]), accumulated=["clock"])
     np.testing.assert_allclose(clock(values), [[2, 0, 3.01], [3.01, 4, 4]], rtol=1e-6)
     with pytest.raises(ExframeError, match="no total since"):
         look_up(saved(-data, tmp_path, "falling.nc"), query([0]), accumulated=["clock"])
+
+
+def test_a_flux_keeps_its_sign_and_a_field_without_steps_serves_them_all(tmp_path):
+    data = forecasts([0], [1, 2, 3])
+    data["clock"] = (-(data.clock**2)).assign_attrs(units="J m-2")
+    data["place"] = data.place.isel(time=0, step=0, drop=True)
+    values, lookup = look_up(saved(data, tmp_path), query([0]), accumulated=["clock"])
+    assert clock(values) == [[-1, -3, -5]]
+    assert (values[0, 0, :, 1, 0] == PLACE).all()
+    roots = -np.sqrt([1, 3, 5])
+    scaled = lookup.cut(np.arange(1), np.arange(1))["model"][0, 0, :, 0, 1, 1]
+    np.testing.assert_allclose(scaled, (roots - roots.mean()) / roots.std(), rtol=1e-5)
 
 
 def test_undeclared_totals_are_pointed_out(tmp_path):
@@ -196,7 +209,8 @@ def test_scaling_sees_training_days_alone(tmp_path):
     ("change", "setting", "message"),
     [
         (lambda data: data.isel(step=0, drop=True), {}, "could see the future"),
-        (lambda data: data.assign_coords(step=np.arange(25)), {}, "no unit of time"),
+        (lambda data: data.drop_vars(["latitude", "longitude"]), {}, "no variable on a grid"),
+        (None, {"kinds": {"clok": "rain"}}, "kinds: there is no 'clok'"),
         (lambda data: data.assign(aloft=data.clock.expand_dims(level=[1, 2])), {}, "Make two entries"),
         (lambda data: data.assign_coords(latitude=data.latitude - 30), {}, "covers them"),
         (lambda data: data.assign_coords(time=data.time + 900 * HOUR), {}, "serves a training time"),
@@ -212,11 +226,10 @@ def test_mistakes_are_named(tmp_path, change, setting, message):
         look_up(saved((change or FORMS["plain"])(forecasts()), tmp_path), query([0]), **setting)
 
 
-def test_files_that_disagree_are_refused(tmp_path):
+def test_files_that_disagree_are_named(tmp_path):
     saved(forecasts(), tmp_path, "a.nc")
     saved(forecasts() + 1, tmp_path, "b.nc")
     saved(forecasts([48], spacing=0.5), tmp_path, "c.nc")
-    with pytest.raises(ExframeError, match="given twice"):
-        look_up(tmp_path / "[ab].nc", query([0]))
+    assert "clock, place is given several times" in " ".join(look_up(tmp_path / "[ab].nc", query([0]))[1].notes)
     with pytest.raises(ExframeError, match="has cells of 0.5 by 0.5"):
         look_up(tmp_path / "[ac].nc", query([0]))

@@ -58,8 +58,9 @@ def predict(folder, tmp_path, *runs):
 
 def test_a_forecast_from_new_files_equals_one_from_the_archive(folder, tmp_path):
     whole = exframe.predict(folder / "run", [folder / "observations.csv", *folder.glob("runs/*.nc")])["probability"]
-    # Another order of cells, a smaller area, a later run that has not yet arrived, and variables in separate files.
+    # Another order of cells, a smaller area, another unit, a run that has not yet arrived, and several files.
     run = run_of(144).sortby("latitude").sel(latitude=slice(49.5, 52))
+    run["u10"] = (run.u10 * 3.6).assign_attrs(units="km/h")
     later = run.assign_coords(time=run.time + 4 * HOUR) + 5
     new = predict(folder, tmp_path, later, run[["t"]], run.drop_vars(["t", "level"]))
     np.testing.assert_allclose(new.squeeze("time"), whole.sel(time=LAST), rtol=1e-4)
@@ -80,8 +81,8 @@ def test_each_branch_reaches_the_forecast(folder, tmp_path, variable):
         (lambda run: [], "no surface forecast of u10, v10, tp"),
         (lambda run: [run.drop_vars("v10")], "no surface forecast of v10"),
         (lambda run: [run.isel(latitude=slice(None, None, 2))], "in cells of 0.25 by 0.25"),
-        (lambda run: [run.sel(level=[850, 500])], "lacks 't' at level 700"),
-        (lambda run: [run.assign(u10=run.u10.assign_attrs(units="knots"))], "'u10' is in knots"),
+        (lambda run: [run.sel(level=[850, 500])], "has no level '700'"),
+        (lambda run: [run.assign(u10=run.u10.assign_attrs(units="K"))], "is in K, which does not convert"),
         (lambda run: [run.assign_coords(time=run.time + 4 * HOUR)], "started 3 to 48 h before"),
         (lambda run: [run.isel(step=slice(10))], "No run of surface serves"),
     ],

@@ -6,28 +6,28 @@ import logging
 import re
 import tempfile
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from exframe.data.arrays import is_array_file, open_arrays
 from exframe.data.description import Input
+from exframe.data.drafts import Draft
+from exframe.data.fields import Catalogue, is_array_file
+from exframe.data.pairing.sources import listed
 from exframe.data.store import Store, prepare
 from exframe.errors import ExframeError, some
-from exframe.files import find
 
 from ..extras import Extra, Query
 from ..timeline import HOUR
 from . import messages
-from .cells import Mesh
-from .cutting import fill
-from .layout import Layout, Summary, spell_spacing
+from .files import ModelFiles, on_a_grid
+from .layout import Layout, spell_spacing
 from .patches import Patches, fit_scaling
 from .settings import Settings
-from .survey import REVISION, Survey
+from .store import fill
 
 log = logging.getLogger(__name__)
 
@@ -52,27 +52,30 @@ class GriddedForecasts(Extra):
 
     def files(self) -> list[str]:
         """The configured files and addresses."""
-        local = [item for item in self.settings.files if "://" not in item]
-        found = find(local, f"{self.settings.place}.files") if local else []
-        # cfgrib leaves .idx files beside those it has read.
-        paths = [str(path.resolve()) for path in found if path.suffix != ".idx"]
-        return paths + [item for item in self.settings.files if "://" in item]
+        found = map(str, listed(self.settings.files, f"{self.settings.place}.files"))
+        return [item if "://" in item else str(Path(item).resolve()) for item in found]
 
     def claims(self, path: Path) -> bool:
         if not is_array_file(path):
             return False
-        with open_arrays(path) as data:
-            return Mesh.found_in(data)
+        with Catalogue([path], self.settings.options) as catalogue:
+            return any(on_a_grid(catalogue.holders[0]))
 
     def describe(self, query: Query) -> tuple[dict[str, Input], dict[str, Any]]:
+        def survey(draft: Draft) -> dict[str, Any]:
+            with self._files.catalogue:
+                return dataclasses.asdict(Layout.of(self._files, query.leads))
+
         settings = self.settings
-        layout = Layout.of(self._survey.summaries, settings, query.leads)
+        key = {**self._read_with, "leads": list(query.leads)}
+        layout = Layout(**prepare(f"{settings.name}-layout", key, self._paths, survey, self.cache, self).meta)
         store = self._configured(layout, query)
         # Only a warning for new files, where on a dry day the noise of packing falls as much as it rises.
         if store.meta["falling"]:
             raise ExframeError(
                 f"{some(store.meta['falling'])} of {settings.name} is no total since the run's start. "
-                f"Make it one or a rate; for a rate, leave it out of {settings.place}.accumulated, which may be []."
+                f"If each value is the amount since the one before, set {settings.place}.accumulated to the true "
+                "totals, which may be []."
             )
         scaling = fit_scaling(store, query.partition)
         if scaling is None or not Patches(store, query, settings, scaling).usable().any():
@@ -107,67 +110,86 @@ class GriddedForecasts(Extra):
         return patches
 
     @functools.cached_property
-    def _survey(self) -> Survey:
-        survey = Survey.of(self.files(), self.settings.name, self.cache)
-        if not survey.summaries:
-            raise ExframeError(f"None of {self.settings.place}.files can be read. {some(survey.errors, 1)}")
-        return survey
+    def _paths(self) -> list[str]:
+        return self.files()
+
+    @functools.cached_property
+    def _files(self) -> ModelFiles:
+        files = ModelFiles(self._paths, self.settings, self.settings.variables)
+        if not files.catalogue.holders:
+            raise ExframeError(f"None of {self.settings.place}.files can be read. {some(files.catalogue.damaged, 1)}")
+        return files
+
+    @property
+    def _read_with(self) -> dict[str, Any]:
+        return {**dataclasses.asdict(self.settings), "files": None}
 
     def _configured(self, layout: Layout, query: Query) -> Store:
         key = repr(self._key(layout, query))
         if key not in self._stores:
-            self._stores[key] = self._prepare(self._survey, layout, query, self.cache)
+            self._stores[key] = self._prepare(lambda: self._files, self._paths, layout, query, self.cache)
+            # The index of an archive is large, and is seldom needed again.
+            vars(self).pop("_files", None)
         return self._stores[key]
 
-    def _new(self, files: list[Path], layout: Layout, query: Query) -> Store:
-        """A store of this model's files among `files`. It is temporary, so that daily forecasts fill no cache."""
+    def _new(self, paths: list[Path], layout: Layout, query: Query) -> Store:
+        """A store of this model's files among `paths`. It is temporary, so that daily forecasts fill no cache."""
+        files = ModelFiles([str(path.resolve()) for path in paths], self.settings, layout.variables)
+        seconds = query.time.astype("datetime64[s]").astype(np.int64)
+        during = seconds[0] - self.settings.max_age * HOUR, seconds[-1]
         with ExitStack() as stack:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="exframe-", ignore_cleanup_errors=True))
-            survey = Survey.of([str(path.resolve()) for path in files], self.settings.name, folder)
-            store = self._prepare(self._own(survey, layout, query), layout, query, folder)
+            with files.catalogue:
+                self._keep_own(files, layout)
+                store = self._prepare(lambda: files, files.paths, layout, query, folder, during)
             weakref.finalize(store, stack.pop_all().close)
         return store
 
-    def _own(self, survey: Survey, layout: Layout, query: Query) -> Survey:
-        """The files of this model, and in them the runs that may serve the query."""
+    def _keep_own(self, files: ModelFiles, layout: Layout) -> None:
+        """Leave out the files of other models."""
         name = self.settings.name
-        if survey.errors:
-            raise ExframeError(survey.errors[0])
-        holders = [item for item in survey.summaries if any(_holds(item, key, layout) for key in layout.variables)]
-        own = [item for item in holders if layout.has_spacing(item)]
-        # Two models may share their grid and their variables. Then only the files' names tell them apart.
-        named = [item for item in own if _named(Path(item["path"]), name)]
-        own = named if all(any(key in item["variables"] for item in named) for key in layout.variables) else own
-        if absent := [key for key in layout.variables if not any(key in item["variables"] for item in own)]:
+        if files.catalogue.damaged:
+            raise ExframeError(files.catalogue.damaged[0])
+        own = {key: files.holders(key, layout.levels[key], layout.spacing) for key in layout.variables}
+        if absent := [key for key, holders in own.items() if not holders]:
             levels = f", at the levels {some(layout.levels[absent[0]], 15)}" if layout.levels[absent[0]] else ""
             raise ExframeError(
                 f"The input has no {name} forecast of {some(absent, 12)} in cells of {spell_spacing(layout.spacing)}"
                 f"{levels}. Add its NetCDF, Zarr or GRIB files to the input."
             )
-        self._taken = {(item["path"], key) for item in own for key in layout.variables if _holds(item, key, layout)}
+        # Two models may share their grid and their variables. Then only the files' names tell them apart.
+        named = {key: [item for item in holders if _named(Path(item.title), name)] for key, holders in own.items()}
+        own = named if all(named.values()) else own
+        self._taken = {(holder.title, key) for key, holders in own.items() for holder in holders}
         for other in self._others:
             if shared := self._taken & other._taken:
                 raise ExframeError(
                     f"{min(shared)[0]} could be a forecast of {other.settings.name} or of {name}. "
                     "Give the files of both, each with its model's name in the file's name."
                 )
-        seconds = query.time.astype("datetime64[s]").astype(np.int64)
-        first, last = seconds[0] - self.settings.max_age * HOUR, seconds[-1]
-        timely = [{**item, "runs": [run for run in item["runs"] if first <= run[0] <= last]} for item in own]
-        own = timely if any(item["runs"] for item in timely) else own
-        return dataclasses.replace(survey, summaries=own)
+        files.chosen = {key: list(dict.fromkeys(holders)) for key, holders in own.items()}
 
     def _key(self, layout: Layout, query: Query) -> dict[str, Any]:
-        used = {key: getattr(self.settings, key) for key in ("patch", "delay", "max_age", "whole_runs")}
         sites = [query.sites.latitude.tolist(), query.sites.longitude.tolist()]
-        return {**used, **dataclasses.asdict(layout), "sites": sites, "leads": list(query.leads), "revision": REVISION}
+        return {**self._read_with, "layout": dataclasses.asdict(layout), "sites": sites, "leads": list(query.leads)}
 
-    def _prepare(self, survey: Survey, layout: Layout, query: Query, cache: str | None) -> Store:
+    def _prepare(
+        self,
+        files: Callable[[], ModelFiles],
+        paths: Sequence[str],
+        layout: Layout,
+        query: Query,
+        cache: str | None,
+        during: tuple[float, float] | None = None,
+    ) -> Store:
+        def build(draft: Draft) -> dict[str, Any]:
+            with files().catalogue:
+                return fill(draft, files(), layout, sites, query.leads, during)
+
         settings, sites = self.settings, query.sites
         if not np.isfinite(sites.latitude + sites.longitude).any():
             raise ExframeError(f"{settings.place} needs the stations' positions. Give lat and lon in data.stations.")
-        build = functools.partial(fill, survey=survey, layout=layout, settings=settings, sites=sites, leads=query.leads)
-        store = prepare(settings.name, self._key(layout, query), survey.files, build, cache)
+        store = prepare(settings.name, self._key(layout, query), paths, build, cache, self)
         if not store["present"].any():
             raise ExframeError(
                 f"{settings.name} has no complete forecast at any station. Check that its grid covers them, such as "
@@ -176,14 +198,6 @@ class GriddedForecasts(Extra):
         for fault in messages.faults(store, settings, sites):
             log.warning("%s", fault)
         return store
-
-
-def _holds(summary: Summary, name: str, layout: Layout) -> bool:
-    """Whether a file has this variable, and not a namesake on other levels."""
-    if name not in summary["variables"]:
-        return False
-    own, wanted = summary["variables"][name].get("levels", []), layout.levels[name]
-    return bool(set(own) & set(wanted)) or (not own and len(wanted) <= 1) or (not wanted and len(own) == 1)
 
 
 def _named(path: Path, name: str) -> bool:

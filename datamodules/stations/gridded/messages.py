@@ -7,6 +7,7 @@ import numpy as np
 
 from exframe.data.description import Sites
 from exframe.data.store import Store
+from exframe.data.variable import Variable
 from exframe.errors import ExframeError, some
 
 from ..extras import Query
@@ -27,8 +28,10 @@ def summary(store: Store, settings: Settings, sites: Sites) -> list[str]:
         f"{name}: {len(runs):,} run(s) from {runs[0]} to {runs[-1]}, of {some(layout['variables'], 12)}. "
         f"A run counts as available {settings.delay:g} h after its start."
     ]
+    notes += [f"{name}: {Variable.from_dict(variable)}" for variable in layout.get("decided", {}).values()]
+    notes += [f"{name}: {note}" for note in store.meta.get("notes", ())]
     if layout["accumulated"]:
-        notes.append(f"{name}: {some(layout['accumulated'])} is turned from a total into an amount an hour.")
+        notes.append(f"{name}: {some(layout['accumulated'])} is turned into an amount an hour.")
     if store.meta["members"] > 1:
         notes.append(f"{name}: the mean of up to {store.meta['members']} members is used.")
     if edge := edge_names(store, sites):
@@ -64,6 +67,11 @@ def faults(store: Store, settings: Settings, sites: Sites) -> list[str]:
         found.append(
             f"{name}: {some(meta['growing'])} never falls during a run. "
             f"If it is a total since the run's start, add it to {settings.place}.accumulated."
+        )
+    if repeated := dict.fromkeys(meta.get("repeated", ())):
+        found.append(
+            f"{name}: {some(repeated)} is given several times for one run and step, and is averaged as if by members. "
+            "If the files are of different models or versions, keep one."
         )
     return found
 

@@ -47,8 +47,9 @@ class Patches(Lookup):
 
     def cut(self, time: np.ndarray, site: np.ndarray) -> dict[str, torch.Tensor]:
         patches = torch.from_numpy(self.values(time, site))
-        for name in self.layout.accumulated:
-            patches[:, :, self.layout.variables.index(name)].sqrt_()
+        for channel in self.layout.rooted:
+            amounts = patches[:, :, channel]
+            torch.copysign(amounts.abs().sqrt_(), amounts, out=amounts)
         patches.sub_(self.centre).div_(self.spread).clamp_(-_LIMIT, _LIMIT)
         if self.store.meta["holes"]:
             patches.nan_to_num_()

@@ -1,13 +1,13 @@
 """Which steps of which runs are stored, and which of them a sample may see. All times are in seconds."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..timeline import HOUR
-from .layout import Layout, Summary
+from .feeds import at_start
+from .layout import Fields, Layout
 from .settings import Settings
 
 # The newest runs keep all their steps, in case the very last is still being written.
@@ -17,37 +17,41 @@ _SPAN = 2**32
 
 @dataclass(frozen=True)
 class Run:
-    """One run: its files, the steps to store, and the step from which each one's accumulation is counted."""
+    """One run: the steps to store, and the step before each, at which its period starts."""
 
     start: int
-    files: tuple[str, ...]
     steps: tuple[int, ...]
     since: tuple[int, ...]
 
 
 def plan_runs(
-    summaries: Sequence[Summary], layout: Layout, settings: Settings, leads: Sequence[float]
+    fields: Fields, layout: Layout, settings: Settings, leads: Sequence[float], during: tuple[float, float] | None
 ) -> tuple[list[Run], dict[int, str]]:
-    """The runs to store, in order, and for each run that is left out, what it lacks."""
-    files: dict[int, list[str]] = defaultdict(list)
-    held: dict[int, dict[tuple[str, float | None], set[int]]] = defaultdict(lambda: defaultdict(set))
-    for summary in summaries:
-        for start, steps in summary["runs"] if summary["variables"] else []:
-            files[start].append(summary["path"])
-            for name, facts in summary["variables"].items():
-                for level in facts["levels"] or [None]:
-                    held[start][name, level].update(steps)
+    """The runs to store, in order, and for each run that is left out, what it lacks.
+
+    If any run started `during` these times, the others are passed over.
+    """
+    held = {
+        key: {int(start): set(steps) for start, steps in field.moments.groupby("issue")["lead"]}
+        for key, field in fields.items()
+        if not layout.is_steady(key[0], field)
+    }
+    given = sorted(set().union(*held.values()))
+    given = [start for start in given if during and during[0] <= start <= during[1]] or given
+    for key in [key for key in fields if key not in held]:
+        served = at_start(fields[key].moments, np.array(given)) >= 0
+        held[key] = {start: set(layout.steps) for start, there in zip(given, served, strict=True) if there}
     whole: dict[int, dict[int, int]] = {}
     lacking = {}
-    for start in sorted(held):
-        fields = {key: _steps_of(held[start], *key, layout) for key in _fields(layout)}
-        usable = _intervals(sorted(set(layout.steps).intersection(*fields.values())), layout)
+    for start in given:
+        offered = {key: runs.get(start, set()) for key, runs in held.items()}
+        usable = _intervals(sorted(set(layout.steps).intersection(*offered.values())), layout)
         if usable and (len(usable) == len(layout.steps) or not settings.whole_runs):
             whole[start] = usable
         else:
-            name, level = min(fields, key=lambda key: len(fields[key].intersection(layout.steps)))
+            name, level = min(offered, key=lambda key: len(offered[key].intersection(layout.steps)))
             field = f"'{name}'" + ("" if level is None else f" at level {level:g}")
-            lacking[start] = f"some steps of {field}" if fields[name, level] else field
+            lacking[start] = f"some steps of {field}" if offered[name, level] else field
     starts = list(whole)
     first = (settings.delay + min(leads)) * HOUR - layout.tolerance
     runs = []
@@ -60,7 +64,7 @@ def plan_runs(
                 break
         last = oldest + max(leads) * HOUR + layout.tolerance
         if steps := tuple(step for step in whole[start] if first <= step <= last):
-            runs.append(Run(start, tuple(files[start]), steps, tuple(whole[start][step] for step in steps)))
+            runs.append(Run(start, steps, tuple(whole[start][step] for step in steps)))
         else:
             lacking[start] = "steps that reach the leads"
     return runs, lacking
@@ -95,25 +99,9 @@ def choose(
     return chosen
 
 
-def _fields(layout: Layout) -> list[tuple[str, float | None]]:
-    fields: list[tuple[str, float | None]] = []
-    for name, levels in layout.levels.items():
-        fields += [(name, level) for level in levels] or [(name, None)]
-    return fields
-
-
-def _steps_of(
-    held: dict[tuple[str, float | None], set[int]], name: str, level: float | None, layout: Layout
-) -> set[int]:
-    if level is None:
-        return set().union(*(steps for (other, _), steps in held.items() if other == name))
-    # A file need not say which level it holds if the model has only one.
-    return held.get((name, level), set()) | (held.get((name, None), set()) if layout.depth == 1 else set())
-
-
 def _intervals(steps: list[int], layout: Layout) -> dict[int, int]:
     """Each step with the one before it. After a gap, an amount would be spread over too long a time."""
-    usual = dict(zip(layout.steps, [0, *layout.steps], strict=False))
+    usual, steps = dict(zip(layout.steps, [0, *layout.steps], strict=False)), list(map(int, steps))
     return {
         step: before
         for step, before in zip(steps, [0, *steps], strict=False)

@@ -73,6 +73,15 @@ def test_inputs_and_anomalies_are_standardised_and_tails_are_the_normals(data):
     assert events.base_rate[1] == pytest.approx(0.1, abs=0.02)
 
 
+def test_cold_events_from_a_dataset(world):
+    thresholds = {"tail": [0.1], "values": [-7], "below": True}
+    data = ERA5(world[["2m_temperature"]], face_size=3, split=SPLIT, leads=[24], harmonics=1, thresholds=thresholds)
+    events, anomalies = data.description.events, everything(data.samples("train"))["latest"]
+    np.testing.assert_allclose(events.values[0], [-7, stats.norm.ppf(0.1)])
+    assert (events.operator, events.unseen.tolist()) == ("<=", [True, False])
+    assert 1 - events.base_rate[1] == pytest.approx((anomalies <= -1.2816).numpy().mean(), abs=0.002)
+
+
 @pytest.mark.parametrize("split", [SPLIT, {"days": [0.7, 0.15, 0.15]}])
 def test_no_day_leaks_between_parts(root, split):
     data = era5(root, split=split, history=2)
@@ -144,6 +153,8 @@ def test_bad_forecast_input_is_refused(world, data, tmp_path, change, message):
         ({"leads": [1, 2]}, "leads is 1, 2. Give hours"),
         ({"thresholds": {"values": [303]}}, "local standard deviations"),
         ({"variables": ["geopotentail"]}, "Did you mean 'geopotential'"),
+        ({"thresholds": {"return_periods": [10]}}, "Use tail or values"),
+        ({"accumulated": ["tp"]}, "not in data.variables"),
         ({"regrid": "bilinear"}, "conservative or nearest"),
         ({"split": {"train_start": "2015-01-01", "train_end": "2016-01-01", "val_end": "2017-01-01"}}, "covers 2009"),
         ({"leads": [24 * 400]}, "check data.time_step"),

@@ -3,16 +3,21 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from field_files import LATITUDE as NORTH
+from field_files import LONGITUDE as EAST
+from field_files import message
 from scipy import integrate
 
-from exframe.datamodules.era5.archive import Archive, sources
-from exframe.datamodules.era5.climatology import Climatology, choose_harmonics
-from exframe.datamodules.era5.daily import Channel, DailyMeans, choose
+from exframe.data.fields import Options
+from exframe.data.pairing.sources import listed
+from exframe.datamodules.era5.climatology import SeasonalCycle, choose_harmonics
+from exframe.datamodules.era5.daily import DailyChannel, DailyMeans, choose
 from exframe.datamodules.era5.derived import insolation, vorticity
+from exframe.datamodules.era5.reanalysis import Reanalysis
 from exframe.errors import ExframeError
 from exframe.sphere.latlon import LatLon
 
-TEMPERATURE = [Channel("2m_temperature")]
+TEMPERATURE = [DailyChannel("2m_temperature")]
 LATITUDE, LONGITUDE = np.linspace(80, -80, 9), np.arange(-180, 180, 20.0)
 
 
@@ -24,8 +29,8 @@ def cds(times, seed=0, **extra):
     return xr.Dataset({"t2m": (dims, values, {"units": "K"}), **extra}, coords)
 
 
-def means(folder, channels=TEMPERATURE, clock=None):
-    daily = DailyMeans(Archive(sources(str(folder))), channels, clock)
+def means(folder, channels=TEMPERATURE, clock=None, **options):
+    daily = DailyMeans(Reanalysis(listed(folder, "root"), Options(**options)), channels, clock)
     return daily, daily.grid.restore(daily.read(daily.days))
 
 
@@ -47,15 +52,15 @@ def test_real_cds_temperatures(real_data, file, first, last):
 
 def test_real_hourly_sums_end_at_midnight(real_data, tmp_path):
     path = real_data / "era5/cds/new_cds_tp_hourly.nc"
-    daily, values = means(path, [Channel("tp")])
+    daily, values = means(path, [DailyChannel("tp")])
     with netCDF4.Dataset(path) as raw:
-        np.testing.assert_allclose(values[:, 0], raw["tp"][1:145].reshape(6, 24, 21, 21).mean(1), rtol=1e-5)
+        np.testing.assert_allclose(values[:, 0], raw["tp"][1:145].reshape(6, 24, 21, 21).sum(1), rtol=1e-5)
     assert str(daily.days[0]) == "2023-09-01"
 
 
 def test_real_winds_give_speed_and_a_vorticity_that_follows_the_height(real_data):
     folder = real_data / "era5/ncep"
-    daily, values = means(folder, [Channel(name, 500) for name in ("geopotential", "wind_speed", "vorticity")])
+    daily, values = means(folder, [DailyChannel(name, 500) for name in ("geopotential", "wind_speed", "vorticity")])
     height, u, v = (xr.load_dataset(folder / f"{n}_2022_day5.nc")[n].sel(level=500) for n in ("hgt", "uwnd", "vwnd"))
     np.testing.assert_allclose(values[:, 0], 9.80665 * height, rtol=1e-6)
     np.testing.assert_allclose(values[:, 1], np.hypot(u, v), rtol=1e-6)
@@ -103,6 +108,74 @@ def test_a_day_without_all_its_times_is_left_out(tmp_path):
     assert daily.partial_days == 1
 
 
+def hourly_rain(form):
+    """Three days of hourly amounts in m, from midnight to midnight, and the file that holds them in some form."""
+    times = pd.date_range("2020-01-01", periods=73, freq="h")
+    amounts = (cds(times)["t2m"] - 280).clip(min=0).astype(float).assign_attrs(units="m") / 1000
+    data, ends = amounts.to_dataset(name="tp"), times.values
+    if form == "stepType":
+        data["tp"].attrs["GRIB_stepType"] = "accum"
+    elif form == "since midnight":
+        data["tp"] = amounts.copy()
+        data["tp"][1:] = amounts.values[1:].reshape(3, 24, 9, 18).cumsum(1).reshape(72, 9, 18)
+    elif form == "rolling":
+        data = amounts.rolling(valid_time=24).sum()[::6].to_dataset(name="total_precipitation_24hr")
+    elif form == "stamped at the start":
+        starts = ends - np.timedelta64(1, "h")
+        data = data.assign(bounds=(("valid_time", "ends"), np.stack([starts, ends], 1)))
+        data = data.assign_coords(valid_time=("valid_time", starts, {"bounds": "bounds"}))
+        data["valid_time"].encoding["units"] = "hours since 2020-01-01"
+    return amounts.values[1:].reshape(3, 24, 9, 18), data.assign_coords(
+        valid_time=data["valid_time"] if "bounds" in data or form == "rolling" else times
+    )
+
+
+@pytest.mark.parametrize("form", ["stepType", "unmarked", "since midnight", "rolling", "stamped at the start"])
+def test_rain_is_summed_over_the_day(tmp_path, form):
+    amounts, data = hourly_rain(form)
+    data.to_netcdf(tmp_path / "a.nc")
+    daily, values = means(tmp_path, [DailyChannel(next(iter(data)))])
+    np.testing.assert_allclose(values[-3:, 0], amounts.sum(1), rtol=1e-5, atol=1e-9)
+    assert str(daily.days[-3]) == "2020-01-01"
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "join"),
+    [
+        ("ssrd", {}, np.sum),
+        ("mx2t", {}, np.max),
+        ("mn2t", {}, np.min),
+        ("msdwswrf", {}, np.mean),
+        ("water", {"kinds": {"water": "rain"}}, np.sum),
+        ("ssrd", {"accumulated": ["ssrd"]}, lambda values, axis: values[:, -1]),
+    ],
+)
+def test_other_periods_are_known_by_name_or_by_a_setting(tmp_path, name, options, join):
+    amounts, data = hourly_rain("unmarked")
+    data.rename(tp=name).drop_attrs().to_netcdf(tmp_path / "a.nc")
+    _, values = means(tmp_path, [DailyChannel(name)], **options)
+    np.testing.assert_allclose(values[-3:, 0], join(amounts, axis=1), rtol=1e-5)
+
+
+def test_a_day_that_cannot_be_made_is_refused(tmp_path):
+    hourly_rain("unmarked")[1].isel(valid_time=slice(None, None, 6)).to_netcdf(tmp_path / "a.nc")
+    with pytest.raises(ExframeError, match="makes no whole day"):
+        means(tmp_path, [DailyChannel("tp")], periods={"tp": 1})
+
+
+def test_grib_and_netcdf_in_any_order_of_cells_and_levels_make_one_record(tmp_path):
+    pytest.importorskip("eccodes")
+    maps = np.random.default_rng(0).normal(5000, 100, (2, 2, 5, 6)).round()
+    keys = {"typeOfLevel": "isobaricInhPa", "dataDate": 20200101, "dataTime": 0, "paramId": 129}
+    messages = [message(9.80665 * maps[0, at], **keys, level=level) for at, level in enumerate((500, 700))]
+    (tmp_path / "a.grib").write_bytes(b"".join(messages))
+    coords = {"time": pd.to_datetime(["2020-01-02"]), "level": [500, 700], "lat": NORTH, "lon": EAST % 360}
+    later = xr.DataArray(maps[1:], coords, list(coords), "hgt")
+    later.sortby(["lat", "lon"]).sortby("level", ascending=False).transpose().to_netcdf(tmp_path / "b.nc")
+    _, values = means(tmp_path, [DailyChannel("geopotential", level) for level in (500, 700)])
+    np.testing.assert_allclose(values, 9.80665 * maps, rtol=1e-6)
+
+
 def test_hourly_files_are_read_at_the_hours_of_training(tmp_path):
     data = cds(pd.date_range("2020-01-01", periods=24, freq="h"))
     data.to_netcdf(tmp_path / "a.nc")
@@ -128,7 +201,7 @@ def test_levels_in_separate_files_and_speed_before_the_mean(tmp_path):
     for level in (700.0, 500.0):
         winds = xr.Dataset({"u": ones * np.array([3, -3])[:, None, None] * level, "v": ones * 4 * level})
         winds.expand_dims(pressure_level=[level], axis=1).to_netcdf(tmp_path / f"{level}.nc")
-    channels = choose(Archive(sources(str(tmp_path))), None, [500, 700])
+    channels = choose(Reanalysis(listed(tmp_path, "root")), None, [500, 700])
     daily, values = means(tmp_path, channels)
     found = dict(zip(map(str, daily.channels), values[0, :, 0, 0], strict=True))
     assert (found["wind_speed_500"], found["wind_speed_700"], found["u_component_of_wind_500"]) == (2500, 3500, 0)
@@ -137,21 +210,21 @@ def test_levels_in_separate_files_and_speed_before_the_mean(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("change", "channel", "message"),
+    ("change", "channel", "words"),
     [
-        (lambda d: d + 1, TEMPERATURE[0], r"a.nc and .*b.nc give different 2m_temperature for 2020-01-01"),
-        (lambda d: d.assign(t2m=d["t2m"].assign_attrs(units="degF")), TEMPERATURE[0], "in 'degF'"),
+        (lambda d: d + 1, TEMPERATURE[0], r"a.nc and .*b.nc: 't2m' for 2020-01-01T00:00 comes twice"),
+        (lambda d: d.assign(t2m=d["t2m"].assign_attrs(units="Pa")), TEMPERATURE[0], "in Pa in .*b.nc"),
         (lambda d: d.isel(longitude=slice(0, None, 2)), TEMPERATURE[0], "b.nc has 9 x 9 points"),
-        (lambda d: d.drop_vars("number").expand_dims(number=2), TEMPERATURE[0], "extra dimension number"),
-        (lambda d: d.rename(t2m="z").expand_dims(level=[850]), Channel("geopotential", 500), "Its levels are 850"),
-        (lambda d: d, Channel("specific_humidity", 500), "has no specific_humidity at 500 hPa"),
+        (lambda d: d.drop_vars("number").expand_dims(number=2), TEMPERATURE[0], "has 2 members"),
+        (lambda d: d.rename(t2m="z").expand_dims(level=[850]), DailyChannel("geopotential", 500), "Its levels are 850"),
+        (lambda d: d, DailyChannel("specific_humidity", 500), "has no specific_humidity at 500 hPa"),
     ],
 )
-def test_bad_files_are_named(tmp_path, change, channel, message):
+def test_bad_files_are_named(tmp_path, change, channel, words):
     data = cds(pd.date_range("2020-01-01", periods=2))
     data.to_netcdf(tmp_path / "a.nc")
     change(data).to_netcdf(tmp_path / "b.nc")
-    with pytest.raises(ExframeError, match=message):
+    with pytest.raises(ExframeError, match=words):
         means(tmp_path, [*dict.fromkeys([*TEMPERATURE, channel])])
 
 
@@ -160,7 +233,7 @@ def test_the_climatology_recovers_a_known_cycle():
     angle = 2 * np.pi * (pd.DatetimeIndex(days).day_of_year.values[:, None] - 1) / 365.25
     mean, deviation = 280 + 10 * np.cos(angle - 1) + 2 * np.sin(2 * angle), 3 + 1.5 * np.cos(angle)
     values = np.hstack([np.random.default_rng(0).normal(mean, deviation), np.full_like(mean, 271.0)])
-    climatology = Climatology.fit(days, values, 3)
+    climatology = SeasonalCycle.fit(days, values, 3)
     fitted_mean, fitted_deviation = climatology.at(days)
     np.testing.assert_allclose(fitted_mean[:, :1], mean, atol=0.35)
     np.testing.assert_allclose(fitted_deviation[:, :1], deviation, rtol=0.05)
@@ -169,4 +242,4 @@ def test_the_climatology_recovers_a_known_cycle():
     annual = np.random.default_rng(1).normal(10 * np.cos(angle[:730]), 3, (730, 20))
     assert choose_harmonics(days[:730], annual) == choose_harmonics(days[:400], values[:400]) == 1
     with pytest.raises(ExframeError, match="all round the year"):
-        Climatology.fit(days[:250], values[:250], 3)
+        SeasonalCycle.fit(days[:250], values[:250], 3)
