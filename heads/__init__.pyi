@@ -11,8 +11,8 @@ from .logistic import CensoredLogistic as CensoredLogistic
 from .logistic import CensoredLogisticHead as CensoredLogisticHead
 from .lognormal import MixedLogNormal as MixedLogNormal
 from .lognormal import MixedLogNormalHead as MixedLogNormalHead
-from .mrice import MRice as MRice
 from .mrice import MRiceHead as MRiceHead
+from .mrice_law import MRice as MRice
 from .normal import MixedNormal as MixedNormal
 from .normal import MixedNormalHead as MixedNormalHead
 from .normal import NormalHead as NormalHead

@@ -21,9 +21,22 @@ _COMPUTED, _STORED = 145, 1024
 def correction(points: Tensor) -> Tensor:
     """c at `points` (2, ...), which hold ln b and ln a divided by SPAN."""
     table = constant(_corrections, points)[None, None]
+    if points.requires_grad and not points.is_cpu and torch.are_deterministic_algorithms_enabled():
+        # On CUDA, the gradient of grid_sample refuses to run then.
+        return _interpolated(table.flatten(), points)
     flat = points.reshape(1, 2, 1, -1).permute(0, 2, 3, 1)
     found = torch.nn.functional.grid_sample(table, flat, padding_mode="border", align_corners=True)
     return found.reshape(points.shape[1:])
+
+
+def _interpolated(cells: Tensor, points: Tensor) -> Tensor:
+    """What grid_sample gives, by plain indexing."""
+    at = ((points + 1) * ((_STORED - 1) / 2)).clamp(0, _STORED - 1)
+    low = at.detach().nan_to_num().floor().clamp_max(_STORED - 2)
+    (across, down), (column, row) = at - low, low.long()
+    first = row * _STORED + column
+    above, below = (cells[corner].lerp(cells[corner + 1], across) for corner in (first, first + _STORED))
+    return above.lerp(below, down)
 
 
 @functools.cache

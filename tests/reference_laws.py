@@ -9,6 +9,7 @@ import torch
 from scipy import integrate, interpolate, optimize, special, stats
 
 from exframe import heads
+from exframe.heads.mrice_table import TabledMRice
 from exframe.heads.quantile import Bernstein
 from exframe.model.location_scale import Normal
 
@@ -154,11 +155,6 @@ def mrice(nu, sigma, lambda2):
     return Reference(sf, logpdf, 0.0)
 
 
-def head_mrice(*parameters):
-    """With the few nodes that the head uses."""
-    return heads.MRice(*parameters, nodes=heads.MRiceHead().law(torch.zeros(3)).nodes)
-
-
 def spread(low, high):
     return lambda random: math.exp(random.uniform(math.log(low), math.log(high)))
 
@@ -215,7 +211,7 @@ FAMILIES = {
         [CHANCE, even(-2, 3), spread(0.5, 3), even(0.1, 3), spread(0.2, 3), even(-0.3, 0.7), even(-5, 0)],
     ),
     "MRice": (heads.MRice, mrice, [spread(0.05, 40), spread(0.2, 5), spread(1e-3, 2)]),
-    "MRice of the head": (head_mrice, mrice, [spread(0.05, 40), spread(0.2, 5), even(1e-4, 0.5)]),
+    "MRice of the head": (TabledMRice, mrice, [spread(0.05, 40), spread(0.2, 5), even(1e-4, 0.5)]),
 }
 
 

@@ -7,9 +7,12 @@ from typing import NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
-from exframe.model.tensors import has_values
+from exframe.model.tensors import has_values, on_host
 
-_STEPS = 100
+# The most steps of a search, and the steps of one that cannot look whether it is done.
+_STEPS, _BLIND_STEPS = 100, 40
+# The first slope is taken to be as good as that of a secant from this far away.
+_FIRST_MISS = 0.1
 
 
 class Axis(NamedTuple):
@@ -49,6 +52,7 @@ class Invertible(Protocol):
     def _log_tails(self, x: Tensor) -> tuple[Tensor, Tensor]: ...
     def _survival(self, x: Tensor) -> Tensor: ...
     def _rough_axis(self) -> Axis: ...
+    def _first_step(self, score: Tensor) -> tuple[Tensor, Tensor]: ...
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self: ...
     def _take(self, shape: Sequence[int], index: Tensor) -> Self: ...
 
@@ -58,12 +62,13 @@ def solve_count(law: Invertible, below: Tensor, above: Tensor) -> Tensor:
     """The quantiles of a law on the whole numbers from 0, by doubling and then halving."""
     low = torch.full_like(law._like + below, -1).detach()
     high = torch.full_like(low, torch.inf)
-    for _ in range(_STEPS if has_values(low) else 2):
+    steps, watched = _plan(law._like)
+    for _ in range(steps):
         trial = torch.where(high.isinf(), 2 * low + 3, ((low + high) / 2).ceil())
         tails = law._log_tails(trial)
         short = torch.where(below < above, tails[0].exp() < below, tails[1].exp() > above)
         low, high = torch.where(short, trial, low), torch.where(short, high, trial)
-        if has_values(low) and (high - low <= 1).all():
+        if watched and (high - low <= 1).all():
             break
     return high
 
@@ -75,8 +80,10 @@ def solve(law: Invertible, below: Tensor, above: Tensor) -> Tensor:
     """
     shape = torch.broadcast_shapes(law._like.shape, below.shape, above.shape)
     with torch.no_grad():
-        found = _search(law._map(lambda t: t.expand(shape).reshape(-1)), _score(below, above).expand(shape).reshape(-1))
-    x = found.reshape(shape)
+        wanted = normal_score(below, above)
+        wanted, position, slope = (part.expand(shape).reshape(-1) for part in (wanted, *law._first_step(wanted)))
+        flat = law._map(lambda tensor: tensor.expand(shape).reshape(-1))
+        x = _search(flat, wanted, position, slope, *_plan(law._like)).reshape(shape)
     if torch.is_grad_enabled() and (miss := law._survival(x) - above).requires_grad:
         # The implicit function theorem gives the gradient.
         density = law._log_prob(x).detach().exp().clamp_min(torch.finfo(x.dtype).tiny)
@@ -84,19 +91,26 @@ def solve(law: Invertible, below: Tensor, above: Tensor) -> Tensor:
     return x
 
 
-def _search(law: Invertible, wanted: Tensor) -> Tensor:
+def _plan(parameter: Tensor) -> tuple[int, bool]:
+    """How many steps to take, and whether to look after each which cases are done. Training waits for no device."""
+    if not has_values(parameter):
+        return 2, False
+    return (_STEPS, True) if on_host(parameter) or not parameter.requires_grad else (_BLIND_STEPS, False)
+
+
+def _search(law: Invertible, wanted: Tensor, position: Tensor, slope: Tensor, steps: int, watched: bool) -> Tensor:
     tolerance = 1e-11 if wanted.dtype == torch.float64 else 2e-5
     axis = law._rough_axis()
     result = torch.empty_like(wanted)
     index = torch.arange(len(wanted), device=wanted.device)
-    position = wanted.asinh()
     low, high = torch.full_like(wanted, -torch.inf), torch.full_like(wanted, torch.inf)
-    last = last_miss = torch.full_like(wanted, torch.nan)
-    for step in range(_STEPS if has_values(wanted) else 2):
+    last, last_miss = position, torch.full_like(wanted, _FIRST_MISS)
+    done = torch.zeros_like(wanted, dtype=torch.bool)
+    for step in range(steps):
         below, above = law._log_tails(axis.value(position)[0])
-        miss = _score(below.exp(), above.exp()) - wanted
+        miss = normal_score(below.exp(), above.exp()) - wanted
         low, high = torch.where(miss < 0, position, low), torch.where(miss < 0, high, position)
-        slope = (miss - last_miss) / (position - last) if step else (1 + wanted.square()).sqrt()
+        slope = (miss - last_miss) / (position - last) if step else slope
         proposal = position - (miss / slope).clamp(-1, 1)
         halved = torch.where(low.isinf(), high - 1, torch.where(high.isinf(), low + 1, (low + high) / 2))
         # Late steps alternate with halving, which bounds the work where the secant crawls.
@@ -105,19 +119,21 @@ def _search(law: Invertible, wanted: Tensor) -> Tensor:
         close = (miss.abs() < tolerance) | (trusted & (miss.abs() * last_miss.abs().clamp_min(0.01) < tolerance))
         last, last_miss = position, miss
         position = torch.where(trusted, proposal, torch.where(close, position, halved))
-        result[index] = axis.value(position)[0] + 0 * miss
-        if has_values(wanted):
-            left = (~close & (high - low > tolerance / 100) & ~miss.isnan()).nonzero()[:, 0]
-            if not len(left):
-                break
-            if len(left) < len(index):
-                law, axis = law._take(index.shape, left), Axis(axis.centre[left], axis.width[left], axis.logarithmic)
-                state = index, wanted, position, low, high, last, last_miss
-                index, wanted, position, low, high, last, last_miss = (part[left] for part in state)
+        found, ended = axis.value(position)[0] + 0 * miss, close | (high - low <= tolerance / 100) | miss.isnan()
+        if not watched:
+            result, done = torch.where(done, result, found), done | ended
+            continue
+        result[index], left = found, (~ended).nonzero()[:, 0]
+        if not len(left):
+            break
+        if len(left) < len(index):
+            law, axis = law._take(index.shape, left), Axis(axis.centre[left], axis.width[left], axis.logarithmic)
+            state = index, wanted, position, low, high, last, last_miss
+            index, wanted, position, low, high, last, last_miss = (part[left] for part in state)
     return result
 
 
-def _score(below: Tensor, above: Tensor) -> Tensor:
+def normal_score(below: Tensor, above: Tensor) -> Tensor:
     """The standard normal quantile, from the smaller tail."""
     score = torch.special.ndtri(torch.minimum(below, above).clamp_min(torch.finfo(below.dtype).tiny))
     return torch.where(below < above, score, -score)

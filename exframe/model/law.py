@@ -146,6 +146,10 @@ class Law(Distribution):
         """Where the search for a quantile starts."""
         return Axis(torch.zeros_like(self._like), torch.ones_like(self._like), self._logarithmic)
 
+    def _first_step(self, score: Tensor) -> Pair:
+        """A guess at the position on that axis that has this normal `score`, and at the score's slope there."""
+        return score.asinh(), (1 + score.square()).sqrt()
+
     def _axis(self) -> Axis:
         """Where the bulk of the law lies."""
         levels = constant((0.16, 0.5, 0.84), self._like).reshape(3, *[1] * self._like.dim())

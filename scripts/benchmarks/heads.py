@@ -2,7 +2,9 @@
 
 import dataclasses
 import os
+import statistics
 import time
+import timeit
 from collections.abc import Callable, Iterator
 
 import scoringrules
@@ -30,8 +32,9 @@ def run() -> Iterator[Row]:
     torch.manual_seed(0)
     yield training_step()
     yield from ensemble()
-    for head, name in [(heads.MRiceHead(), "rounded wind"), (heads.MixedLogNormalHead(), "rounded rain")]:
-        yield scoring(head, name)
+    yield scoring(heads.MRiceHead(), "rounded wind", "under 10")
+    yield scoring(heads.MixedLogNormalHead(), "rounded rain")
+    yield scoring(heads.QuantileHead(), "rounded wind")
 
 
 def training_step() -> Row:
@@ -84,7 +87,7 @@ def allocated(work: Callable[[], object]) -> int:
     return sum(max(event.self_cpu_memory_usage, 0) for event in recorded.events())
 
 
-def scoring(head: Head, name: str) -> Row:
+def scoring(head: Head, name: str, target: str = "") -> Row:
     description = climate(name, leads=6)
     head.build(4, description)
     batch = batch_of(description, torch.zeros(8192))
@@ -98,9 +101,10 @@ def scoring(head: Head, name: str) -> Row:
         "3 quantiles": lambda: forecast.quantile(torch.tensor([0.5, 0.9, 0.99])),
         "mean": forecast.mean,
     }
-    costs = []
+    costs = {}
     for part, work in parts.items():
-        start = time.process_time()
-        work()
-        costs.append(f"{part} {(time.process_time() - start) * 1e6 / observed.numel():.1f}")
-    return f"{type(head).__name__}, CPU seconds for a million cases and 2 thresholds", ", ".join(costs), ""
+        # The first round builds the tables.
+        rounds = timeit.repeat(work, timer=time.process_time, repeat=4, number=1)[1:]
+        costs[part] = statistics.median(rounds) * 1e6 / observed.numel()
+    measured = f"{sum(costs.values()):.1f} ({', '.join(f'{part} {cost:.1f}' for part, cost in costs.items())})"
+    return f"{type(head).__name__}, CPU seconds to score a million cases with 2 thresholds", measured, target

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import scoringrules
 import torch
-from reference_laws import head_mrice
 from scipy import integrate, stats
 
-from exframe.heads import GPD, CensoredLogistic, MixedLogNormal, MixedNormal, MRice, NormalGPD
+from exframe.heads import GPD, CensoredLogistic, MixedLogNormal, MixedNormal, MRice, NormalGPD, marcum
+from exframe.heads.mrice_table import TabledMRice
 
 FLOOR = math.log(0.01)
 
@@ -18,7 +18,7 @@ def double(*values):
     return [torch.tensor(value, dtype=torch.float64) for value in values]
 
 
-@pytest.mark.parametrize("make", [MRice, head_mrice])
+@pytest.mark.parametrize("make", [MRice, TabledMRice])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_mrice_tail_and_mean(make, dtype):
     law = make(*torch.tensor([5, 1, 0.2], dtype=dtype))
@@ -89,3 +89,24 @@ def test_closed_forms_equal_those_of_scoringrules():
         np.testing.assert_allclose(law.crps(torch.tensor(y)), expected, rtol=1e-9)
     found = MixedLogNormal(*double(1, 0.2, 0.9)).crps(torch.tensor(y[1:]))
     np.testing.assert_allclose(found, scoringrules.crps_lognormal(y[1:], 0.2, 0.9), rtol=1e-9)
+
+
+def test_the_deterministic_way_through_the_rice_table_has_the_same_values_and_gradients():
+    torch.manual_seed(0)
+    points = (2.2 * torch.rand(2, 500, dtype=torch.float64) - 1.1).requires_grad_()
+    found = marcum.correction(points), marcum._interpolated(torch.tensor(marcum._corrections()).flatten(), points)
+    torch.testing.assert_close(*found)
+    torch.testing.assert_close(*(torch.autograd.grad(each.sum(), points) for each in found))
+
+
+def test_the_table_of_the_mrice_head_gives_the_scores_of_quadrature():
+    random = np.random.default_rng(0)
+    parameters = torch.tensor(
+        np.array([np.exp(random.uniform(-4, 6, 60)), np.ones(60), random.uniform(0.01, 0.7, 60) ** 2])
+    )
+    exact, tabled = MRice(*parameters), TabledMRice(*parameters.float())
+    levels = torch.tensor([1e-4, 0.05, 0.5, 0.95, 0.999], dtype=torch.float64)[:, None]
+    x = exact.icdf(levels).float()
+    np.testing.assert_allclose(tabled.crps(x), exact.crps(x), rtol=3e-5)
+    np.testing.assert_allclose(tabled.twcrps(x[3], x), exact.twcrps(x[3], x), rtol=1e-4)
+    np.testing.assert_allclose(exact.survival(tabled.icdf(levels.float())), (1 - levels).expand(-1, 60), rtol=3e-4)
