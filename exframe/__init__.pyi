@@ -14,6 +14,7 @@ from .model.head import Head as Head
 from .model.module import Forecaster as Forecaster
 from .studies.run import study as study
 from .workflows.compare import compare as compare
+from .workflows.export import export as export
 from .workflows.fit import fit as fit
 from .workflows.inspect import inspect as inspect
 from .workflows.list import list as list

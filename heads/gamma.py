@@ -64,7 +64,7 @@ class Gamma(Law):
 
 
 class MixedGamma(Floored):
-    """0 with the chance 1 - `p_wet`; otherwise gamma with `shape` and `scale`."""
+    """A value that is 0 with the chance 1 - `p_wet`, and otherwise follows a gamma law with `shape` and `scale`."""
 
     arg_constraints = {"p_wet": constraints.unit_interval, **Gamma.arg_constraints}
     p_wet: Tensor
@@ -86,7 +86,10 @@ class MixedGamma(Floored):
 
 
 class GammaHead(DistributionHead):
-    """A point mass at 0 and a gamma law above it, for rain, or for any amount that is skewed to the right."""
+    """A point mass at 0 and a gamma law above it, for rain, or for any amount that is skewed to the right.
+
+    It takes the settings of `exframe.DistributionHead`: `loss`, `transform` and `weight_from`.
+    """
 
     outputs = 3
 

@@ -9,18 +9,18 @@ from torch.distributions import constraints
 
 from exframe.model.distribution_head import DistributionHead
 from exframe.model.far_tails import Lengthened
+from exframe.model.hazard import capped_exp, hazard_of, hazard_tails
 from exframe.model.law import Law, Pair
 from exframe.model.projection import between, positive, raw_positive
 
 from .gpd import expm1_ratio, log1p_ratio, pareto_tail_shape
-from .weibull import capped_exp, hazard_of, hazard_tails
 
 # The head's range of xi: below it the likelihood is irregular (Smith 1985), and above it there is no variance.
 _XI = (-0.5, 0.5)
 
 
 class GEV(Law):
-    """P(Y <= y) = exp(-(1 + xi (y - mu) / sigma)^(-1 / xi)).
+    """The generalised extreme value law, with P(Y <= y) = exp(-(1 + xi (y - mu) / sigma)^(-1 / xi)).
 
     It is Gumbel's law at xi = 0, has an upper end for xi < 0 and a lower one for xi > 0, and no mean from xi = 1 on.
     """
@@ -86,7 +86,10 @@ class GEV(Law):
 
 
 class GEVHead(DistributionHead):
-    """A GEV law, for maxima such as gusts. It is censored at the target's bounds, as by Scheuerer (2014) for rain."""
+    """A GEV law, for maxima such as gusts. It is censored at the target's bounds, as by Scheuerer (2014) for rain.
+
+    It takes the settings of `exframe.DistributionHead`: `loss`, `transform` and `weight_from`.
+    """
 
     outputs = 3
     at_bounds = "censor"

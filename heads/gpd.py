@@ -7,16 +7,15 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from exframe.model.far_tails import Lengthened
+from exframe.model.hazard import hazard_of
 from exframe.model.law import Law, Pair, log_complement
-
-from .weibull import hazard_of
 
 # Below this, a quotient that is 0 / 0 at xi = 0 is taken from its series, in value and in gradient.
 _SERIES = 1e-4
 
 
 class GPD(Law):
-    """P(Y > y) = (1 + xi (y - loc) / sigma)^(-1 / xi) above `loc`.
+    """The generalised Pareto law, with P(Y > y) = (1 + xi (y - loc) / sigma)^(-1 / xi) above `loc`.
 
     It is exponential at xi = 0, bounded for xi < 0, and without a mean from xi = 1 on.
     """

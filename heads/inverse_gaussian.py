@@ -73,7 +73,10 @@ class InverseGaussian(Law):
 
 
 class MixedInverseGaussian(Floored):
-    """0 with the chance 1 - `p_wet`; otherwise inverse Gaussian with mean `mu` and `shape` (the paper's lambda)."""
+    """A value that is 0 with the chance 1 - `p_wet`, and otherwise inverse Gaussian.
+
+    A wet value has the mean `mu` and the variance mu³ / `shape`. Baggio and Muzy (2026) call the shape lambda.
+    """
 
     arg_constraints = {"p_wet": constraints.unit_interval, **InverseGaussian.arg_constraints}
     p_wet: Tensor
@@ -88,7 +91,10 @@ class MixedInverseGaussian(Floored):
 
 
 class MixedInverseGaussianHead(DistributionHead):
-    """A point mass at 0 and an inverse Gaussian law above it, for rain."""
+    """A point mass at 0 and an inverse Gaussian law above it, for rain.
+
+    It takes the settings of `exframe.DistributionHead`: `loss`, `transform` and `weight_from`.
+    """
 
     outputs = 3
 

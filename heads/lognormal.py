@@ -52,7 +52,10 @@ class LogNormal(Law):
 
 
 class MixedLogNormal(Floored):
-    """0 with the chance 1 - `p_wet`; otherwise ln Y is normal with mean `mu` and standard deviation `sigma`."""
+    """A value that is 0 with the chance 1 - `p_wet`, and otherwise lognormal.
+
+    The logarithm of a wet value has the mean `mu` and the standard deviation `sigma`.
+    """
 
     arg_constraints = {"p_wet": constraints.unit_interval, **LogNormal.arg_constraints}
     p_wet: Tensor
@@ -74,7 +77,10 @@ class MixedLogNormal(Floored):
 
 
 class MixedLogNormalHead(DistributionHead):
-    """A point mass at 0 and a lognormal law above it, for rain."""
+    """A point mass at 0 and a lognormal law above it, for rain.
+
+    It takes the settings of `exframe.DistributionHead`: `loss`, `transform` and `weight_from`.
+    """
 
     outputs = 3
 

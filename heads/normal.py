@@ -16,7 +16,10 @@ from exframe.model.spaces import Space
 
 
 class MixedNormal(Floored):
-    """F(y) = p + (1 - p) Phi((y - mu) / sigma) from `floor` upwards. With p = 0 it is the censored normal law."""
+    """A normal law with a point mass at `floor`, from where on F(y) = p + (1 - p) Phi((y - mu) / sigma).
+
+    With p = 0 it is the censored normal law.
+    """
 
     arg_constraints = {"p": constraints.unit_interval, **Normal.arg_constraints, "floor": constraints.real}
     p: Tensor

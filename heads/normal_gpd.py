@@ -79,8 +79,9 @@ class Spliced(Law):
 
 
 class NormalGPD(Floored):
-    """F(y) = p + (1 - p) Phi((y - mu) / sigma) from `floor` to `u`; the rest is a GPD with `sigma_u` and `xi`.
+    """A point mass at `floor`, a normal body and a generalised Pareto tail (Bülte et al. 2025).
 
+    From `floor` to `u`, F(y) = p + (1 - p) Phi((y - mu) / sigma). The rest follows `GPD(sigma_u, xi, u)`.
     The chance of `floor` itself is F(floor), which is more than p.
     """
 

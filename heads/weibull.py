@@ -9,17 +9,16 @@ from torch.distributions import constraints
 
 from exframe.model.distribution_head import DistributionHead
 from exframe.model.floored import Floored
-from exframe.model.law import Law, Pair, log_complement
+from exframe.model.hazard import LARGEST_LOG_HAZARD, capped_exp, hazard_of, hazard_tails
+from exframe.model.law import Law, Pair
 from exframe.model.projection import chance, positive, raw_between, raw_positive
 
 # At this shape, the 99.9 % quantile already is 10,000 times the median.
 _SMALLEST_SHAPE = 0.25
-# The cumulative hazard grows linearly from exp(this) on, where it would soon overflow.
-_LARGEST_LOG_HAZARD = 60.0
 
 
 class Weibull(Law):
-    """P(Y > y) = exp(-(y / scale)^shape)."""
+    """The Weibull law on the positive numbers, with P(Y > y) = exp(-(y / scale)^shape)."""
 
     arg_constraints = {"scale": constraints.positive, "shape": constraints.positive}
     support = constraints.positive
@@ -43,7 +42,7 @@ class Weibull(Law):
         return below.masked_fill(x <= 0, -math.inf), above.masked_fill(x <= 0, 0)
 
     def _survival(self, x: Tensor) -> Tensor:
-        return (-self._log_hazard(x).clamp_max(_LARGEST_LOG_HAZARD).exp()).exp().masked_fill(x <= 0, 1)
+        return (-self._log_hazard(x).clamp_max(LARGEST_LOG_HAZARD).exp()).exp().masked_fill(x <= 0, 1)
 
     def _invert(self, below: Tensor, above: Tensor) -> Tensor:
         return self.scale * hazard_of(below, above) ** (1 / self.shape)
@@ -58,7 +57,7 @@ class Weibull(Law):
 
 
 class MixedWeibull(Floored):
-    """0 with the chance 1 - `p_wet`; otherwise Weibull with `scale` and `shape`."""
+    """A value that is 0 with the chance 1 - `p_wet`, and otherwise follows `Weibull(scale, shape)`."""
 
     arg_constraints = {"p_wet": constraints.unit_interval, **Weibull.arg_constraints}
     p_wet: Tensor
@@ -73,7 +72,10 @@ class MixedWeibull(Floored):
 
 
 class WeibullHead(DistributionHead):
-    """A Weibull law, the classical one for wind speed."""
+    """A Weibull law, the classical one for wind speed.
+
+    It takes the settings of `exframe.DistributionHead`: `loss`, `transform` and `weight_from`.
+    """
 
     outputs = 2
 
@@ -85,7 +87,10 @@ class WeibullHead(DistributionHead):
 
 
 class MixedWeibullHead(DistributionHead):
-    """A point mass at 0 and a Weibull law above it, for rain, or for wind with true calms."""
+    """A point mass at 0 and a Weibull law above it, for rain, or for wind with true calms.
+
+    It takes the settings of `exframe.DistributionHead`: `loss`, `transform` and `weight_from`.
+    """
 
     outputs = 3
 
@@ -105,20 +110,3 @@ def _by_moments(values: np.ndarray) -> list[float]:
     logs = np.log(values.clip(1e-9))
     shape = min(max(math.pi / math.sqrt(6) / max(logs.std(), 1e-9), 2 * _SMALLEST_SHAPE), 100)
     return [raw_positive(math.exp(logs.mean() + np.euler_gamma / shape)), math.log(shape - _SMALLEST_SHAPE)]
-
-
-def hazard_tails(log_hazard: Tensor) -> Pair:
-    """ln(1 - exp(-H)) and -H, for the cumulative hazard H."""
-    above = -capped_exp(log_hazard)
-    return torch.where(log_hazard < -40, log_hazard, log_complement(above)), above
-
-
-def hazard_of(below: Tensor, above: Tensor) -> Tensor:
-    """-ln(above), from the smaller of the two chances."""
-    return torch.where(below < above, -(-below.clamp_max(0.5)).log1p(), -above.log())
-
-
-def capped_exp(log_hazard: Tensor) -> Tensor:
-    """The exponential, continued as a straight line where it would overflow."""
-    capped = log_hazard.clamp_max(_LARGEST_LOG_HAZARD)
-    return capped.exp() * (1 + (log_hazard - capped))

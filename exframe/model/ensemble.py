@@ -1,6 +1,7 @@
 """A forecast given by members, and the CRPS of members by sorting."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -107,10 +108,16 @@ class EnsembleForecast(DistributionalForecast):
         return self._score(to_space(values, space), to_space(in_domain(observed.to(values), space), space))
 
     def twcrps(self, observed: Tensor, threshold: Tensor) -> Tensor:
+        return self._held_scores(torch.maximum, observed, threshold)
+
+    def twcrps_below(self, observed: Tensor, threshold: Tensor) -> Tensor:
+        return self._held_scores(torch.minimum, observed, threshold)
+
+    def _held_scores(self, hold: Callable[[Tensor, Tensor], Tensor], observed: Tensor, threshold: Tensor) -> Tensor:
+        """The CRPS with the members and the observation held on one side of each threshold."""
         values = self._steps()[0]
-        starts = threshold.to(values).expand(*values.shape[:-1], -1).unbind(-1)
-        scores = [self._score(values.maximum(start[..., None]), start.maximum(observed)) for start in starts]
-        return torch.stack(scores, -1)
+        limits = threshold.to(values).expand(*values.shape[:-1], -1).unbind(-1)
+        return torch.stack([self._score(hold(values, limit[..., None]), hold(limit, observed)) for limit in limits], -1)
 
     def _weights(self) -> Tensor:
         present = (~self.members.isnan()).to(precise(self.members.device))

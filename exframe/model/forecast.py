@@ -6,11 +6,15 @@ from typing import Any
 import torch
 
 from exframe.data.thresholds import Events
+from exframe.model.rounded import short_of_certain
 from exframe.model.tensors import constant
 
 
 class Forecast(ABC):
-    """The chance of each event."""
+    """What a head returns: the chance of each event, for cases of shape (batch, site, lead).
+
+    A subclass writes `exceedance`. Thresholds and all results are in the data's own units.
+    """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -28,7 +32,9 @@ class Forecast(ABC):
 
     def non_exceedance(self, threshold: torch.Tensor) -> torch.Tensor:
         """One less `exceedance`. Override it where a small chance would lose its digits so."""
-        return 1 - self.exceedance(threshold)
+        above = self.exceedance(threshold)
+        # Rounding must not make the event certain.
+        return torch.where((above > 0) & (above < 1), short_of_certain(1 - above), 1 - above)
 
     def mean(self) -> torch.Tensor | None:
         """The expected value, (batch, site, lead): infinite if the law has none, and None if it is not known."""
@@ -36,7 +42,7 @@ class Forecast(ABC):
 
 
 class DistributionalForecast(Forecast):
-    """A whole distribution for each case."""
+    """A forecast with a whole distribution for each case, so that it also gives quantiles, samples and the CRPS."""
 
     @abstractmethod
     def quantile(self, levels: torch.Tensor) -> torch.Tensor:

@@ -13,12 +13,14 @@ from torch.distributions import Distribution, constraints
 from exframe.errors import ExframeError
 from exframe.model.far_tails import Continued, Lengthened
 from exframe.model.law import Law, Pair, log_complement
-from exframe.model.tensors import as_tensors, differenced
+from exframe.model.tensors import as_tensors, constant, differenced
 from exframe.model.torch_tails import is_exact, log_tails
 
 Maker = Callable[[Tensor], Distribution]
 # How far into a tail `1 - cdf` keeps three digits in float64.
 _REACH = 1e-13
+# Scaled values among which one inside a law's support is sought, the nearest to 0 first.
+_TRIALS = (0.0, *(sign * 2.0**power for power in range(-3, 9) for sign in (1, -1)))
 
 
 @contextlib.contextmanager
@@ -35,8 +37,9 @@ def unvalidated() -> Iterator[None]:
 class Abilities(NamedTuple):
     """What a distribution is and can do, found by trying.
 
-    `atom` is a point mass at 0 under a continuous law. `doubtful` names the methods whose own gradient is missing
-    or wrong, and so is taken from finite differences.
+    `atom` is a point mass at 0 under a continuous law. `ends` says that its density stops falling far out, as at an
+    end that it may not declare. `doubtful` names the methods whose gradient is taken from finite differences, because
+    autograd has none, or because it is `wrong`.
     """
 
     positive: bool
@@ -44,7 +47,9 @@ class Abilities(NamedTuple):
     icdf: bool
     mean: bool
     atom: bool = False
+    ends: bool = False
     doubtful: tuple[str, ...] = ()
+    wrong: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, make: Maker, raw: Tensor, head: str) -> Self:
@@ -59,11 +64,14 @@ class Abilities(NamedTuple):
                 raise ExframeError(f"{name} must be continuous, or count from 0. Choose another.")
             found = cls(positive, discrete, not discrete and _works(lambda: law.icdf(half)), _works(lambda: law.mean))
             found = found._replace(atom=positive and not discrete and bool((log_tails(law, 0 * half)[0] > -20).any()))
+            found = found._replace(ends=not (discrete or is_exact(law) or _falls_for_ever(law, half, positive)))
         levels = torch.linspace(0.05, 0.95, half.numel(), dtype=half.dtype).reshape(half.shape)
         x = ForeignLaw(make, raw, found)._invert(levels, 1 - levels)
         trials = {"cdf": torch.stack([x, 0 * x]) if found.atom else x, "log_prob": x}
         trials |= ({"icdf": levels} if found.icdf else {}) | ({"crps": x} if hasattr(law, "crps") else {})
-        return found._replace(doubtful=tuple(key for key, at in trials.items() if not _is_right(make, key, raw, at)))
+        right = {key: _is_right(make, key, raw, at) for key, at in trials.items()}
+        wrong = tuple(key for key in right if right[key] is False)
+        return found._replace(doubtful=tuple(key for key in right if not right[key]), wrong=wrong)
 
 
 class ForeignLaw(Law):
@@ -108,8 +116,28 @@ class ForeignLaw(Law):
         low, high = self._ends()
         under, over = (x < low, x > high) if self._discrete else (x <= low, x >= high)
         safe = torch.where((high - low).isfinite(), (low + high) / 2, torch.zeros_like(low).clamp(low + 1, high - 1))
+        if self._can.ends:
+            safe, undefined = self._core, self._lesser_tail(x).isnan()
+            under, over = under | (undefined & (x < safe)), over | (undefined & (x > safe))
         x = torch.where(under | over, safe, x)
         return x.floor() if self._discrete else x, under, over
+
+    @torch.no_grad()
+    def _lesser_tail(self, x: Tensor) -> Tensor:
+        """Its log, or NaN where one of the distribution's formulas fails."""
+        return _ask(self._given, "cdf", x).amin(0).masked_fill(_ask(self._given, "log_prob", x).isnan(), math.nan)
+
+    @functools.cached_property
+    def _core(self) -> Tensor:
+        """A value in the bulk of the law, or as near to it as one of a few trial values comes; NaN if none serves."""
+        with torch.no_grad():
+            if self._can.icdf:
+                return self._invert(*[torch.full_like(self._like, 0.5)] * 2)
+            (low, high), trials = self._ends(), constant(_TRIALS, self._like)
+            x = trials.reshape(-1, *[1] * self._like.dim())
+            tail = self._lesser_tail(x).masked_fill((x <= low) | (x >= high), math.nan)
+            best, index = tail.nan_to_num(-math.inf).max(0)
+            return trials.take(index).masked_fill(best == -math.inf, math.nan)
 
     @functools.cached_property
     def _reach(self) -> Pair:
@@ -120,8 +148,6 @@ class ForeignLaw(Law):
     def _log_tails(self, x: Tensor) -> Pair:
         inner, under, over = self._inside(x)
         below, above = self._ask("cdf", inner.clamp(*self._reach) if self._can.icdf and self._learning else inner)
-        if self._can.icdf:
-            under, over = under | (below.isnan() & (x < self._reach[0])), over | (below.isnan() & (x > self._reach[1]))
         if self._log_wet is not None:
             above = (above - self._log_wet).clamp_max(0)
             below = log_complement(above)
@@ -136,7 +162,9 @@ class ForeignLaw(Law):
         return density if self._log_wet is None else density - self._log_wet
 
     def _for_likelihood(self) -> Law:
-        return self if is_exact(self._given) else Lengthened(self) if self._can.icdf else Continued(self)
+        if is_exact(self._given):
+            return self
+        return Lengthened(self) if self._can.icdf or self._can.ends else Continued(self)
 
     def _invert(self, below: Tensor, above: Tensor) -> Tensor:
         if not self._can.icdf:
@@ -190,8 +218,8 @@ def _differenced(make: Maker, method: str, raw: Tensor, x: Tensor) -> Tensor:
         return differenced(lambda at, *parts: _ask(make(torch.stack(parts, -1)), method, at), x, *raw.unbind(-1))
 
 
-def _is_right(make: Maker, method: str, raw: Tensor, x: Tensor) -> bool:
-    """Whether autograd agrees with finite differences."""
+def _is_right(make: Maker, method: str, raw: Tensor, x: Tensor) -> bool | None:
+    """Whether autograd agrees with finite differences. None if it refuses to give a gradient."""
     raw = raw.detach().requires_grad_()
 
     def gradient(answer: Tensor) -> Tensor:
@@ -201,8 +229,13 @@ def _is_right(make: Maker, method: str, raw: Tensor, x: Tensor) -> bool:
         with unvalidated():
             own = gradient(_ask(make(raw), method, x))
     except RuntimeError:
-        return False
+        return None
     return torch.allclose(own, gradient(_differenced(make, method, raw, x)), rtol=1e-4, atol=1e-5)
+
+
+def _falls_for_ever(law: Distribution, like: Tensor, positive: bool) -> bool:
+    sides = [1e6 * torch.full_like(like, sign) for sign in ((1,) if positive else (1, -1))]
+    return all(bool((law.log_prob(2 * far) < law.log_prob(far)).all()) for far in sides)
 
 
 def _works(attempt: Callable[[], object]) -> bool:

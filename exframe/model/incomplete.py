@@ -52,7 +52,9 @@ def _log_kernel(shape: Tensor, x: Tensor) -> Tensor:
 
 def _terms(a: Tensor, b: Tensor) -> int:
     """Enough for ten digits."""
-    if not on_host(a) or not a.numel():
+    if a.is_meta or not a.numel():
+        return 1
+    if not on_host(a):
         return _TERMS
     small, large = (float(part.detach().nan_to_num(1, 1).max()) for part in (a.minimum(b), a.maximum(b)))
     return math.ceil(min(36, 4 + 3 * large**0.5) + 4 * min(small, 1e6) ** (1 / 3))

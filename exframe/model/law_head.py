@@ -37,10 +37,11 @@ class LawHead(Head):
     """The part of `DistributionHead` that has no weights."""
 
     outputs: int
-    # With `censor`, what the law puts beyond a bound of the target lies on it. `mass` adds a learned chance of each.
+    """How many numbers `law` takes for each case."""
     at_bounds: Literal["ignore", "censor", "mass"] = "ignore"
-    # In the data's units. Where one is None, it is that of the target's variable, if that has one.
+    """With `censor`, what the law puts beyond a bound of the target lies on it. `mass` adds a learned chance too."""
     bounds: Bounds = (None, None)
+    """The target's bounds in the data's units. None stands for that of the target's variable, if it has one."""
     objective: str
     transform: str
     weight_from: float | None
@@ -186,8 +187,8 @@ class LawHead(Head):
         if not isinstance(law, Distribution) or law.batch_shape != raw.shape[:-1] or law.event_shape:
             raise ExframeError(f"{name}.law must return one torch Distribution for each case. Index it as raw[..., 0].")
         self._foreign = None if isinstance(law, Law) else Abilities.of(self.law, raw, name)
-        if self._foreign and (doubtful := " and ".join(self._foreign.doubtful)):
-            log.info("The gradient of %s's %s is missing or wrong, so finite differences are used.", name, doubtful)
+        if self._foreign and (wrong := " and ".join(self._foreign.wrong)):
+            log.warning("The gradient of %s's %s is wrong, so finite differences are used in its place.", name, wrong)
         return self._own_law(raw)
 
     def _refuse_exact_bounds(self, target: Target) -> None:

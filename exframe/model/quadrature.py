@@ -106,10 +106,10 @@ def _cells(law: Integrable, dimensions: int) -> tuple[Tensor, Tensor]:
     with torch.no_grad():
         low, high = law._bounds(_COUNT_REACH)
     count = int((high - low).nan_to_num().max().clamp(1, _CELLS)) if on_host(low) else _CELLS
-    # An odd number of counts has one in its middle.
-    width = 2 * (((high - low) / count - 1) / 2).ceil().clamp_min(0) + 1
     index = torch.arange(count + 1, dtype=low.dtype, device=low.device).reshape(-1, *[1] * max(dimensions, low.dim()))
-    edges = (low + width * index).minimum(high)
+    # Cells widen towards the upper tail, by pairs of counts, because an odd number of them has one in its middle.
+    pairs = ((high - low - count) / 2).ceil().clamp_min(0)
+    edges = (low + index + 2 * (pairs * (index / count) ** 3).floor()).minimum(high)
     return edges, law._survival((edges[:-1] + edges[1:]) / 2)
 
 
@@ -152,9 +152,9 @@ class _Pieces:
         parts = torch.broadcast_tensors(start, end, self.axis.centre, self.axis.width, *extras)
         if not on_host(start):
             return self._rule(self.law, integrand, *parts)
-        # Most pieces of a threshold-weighted score are empty.
+        # Most pieces of a threshold-weighted score are empty. One with an unknown end is not.
         shape = parts[0].shape
-        index = (parts[1] > parts[0]).reshape(-1).nonzero()[:, 0]
+        index = (~(parts[1] <= parts[0])).reshape(-1).nonzero()[:, 0]
         result = start.new_zeros(shape.numel())
         if len(index):
             found = self._rule(self.law._take(shape, index), integrand, *(part.reshape(-1)[index] for part in parts))

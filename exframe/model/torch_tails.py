@@ -1,4 +1,4 @@
-"""Both tails of a torch distribution. Torch's own `cdf` is missing for some, and loses the upper tail for all."""
+"""Both tails of a torch distribution. Torch's own `cdf` is missing for some, and loses the far tails of most."""
 
 import math
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid
 
 from exframe.model import location_scale
+from exframe.model.hazard import hazard_tails
 from exframe.model.incomplete import beta_log_tails, gamma_log_tails
 from exframe.model.law import Pair, both_tails, log_chance
 
@@ -24,9 +25,11 @@ def log_tails(law: Distribution, x: Tensor) -> Pair:
 
 
 def is_exact(law: Distribution) -> bool:
-    """Whether `log_tails` keeps its digits at any distance."""
+    """Whether `log_tails` and the density keep their digits and their gradients at any distance."""
     formula = _formula(law)
-    return is_exact(law.component_distribution) if formula is _mixture else bool(formula)  # type: ignore[attr-defined]
+    if formula is _mixture:
+        return is_exact(law.component_distribution)  # type: ignore[attr-defined]
+    return formula not in (None, _gumbel, _transformed)
 
 
 def _formula(law: Distribution) -> Callable[[Any, Tensor], Pair] | None:
@@ -38,7 +41,7 @@ def _formula(law: Distribution) -> Callable[[Any, Tensor], Pair] | None:
 
 
 def _negative_binomial(law: distributions.NegativeBinomial, x: Tensor) -> Pair:
-    return beta_log_tails(law.total_count, x + 1, logsigmoid(-law.logits), logsigmoid(law.logits))
+    return beta_log_tails(law.total_count, x.clamp_max(1e15) + 1, logsigmoid(-law.logits), logsigmoid(law.logits))
 
 
 def _student(law: distributions.StudentT, x: Tensor) -> Pair:
@@ -48,6 +51,23 @@ def _student(law: distributions.StudentT, x: Tensor) -> Pair:
     odds = 2 * z.abs().log() - law.df.log()
     outside = beta_log_tails(law.df / 2, torch.full_like(z, 0.5), logsigmoid(-odds), logsigmoid(odds))[0]
     return both_tails(outside - math.log(2), z > 0)
+
+
+def _laplace(law: distributions.Laplace, x: Tensor) -> Pair:
+    z = (x - law.loc) / law.scale
+    return both_tails(torch.where(z > 0, -z, z) - math.log(2), z > 0)
+
+
+def _gumbel(law: distributions.Gumbel, x: Tensor) -> Pair:
+    return hazard_tails((law.loc - x) / law.scale)[::-1]
+
+
+def _transformed(law: distributions.TransformedDistribution, x: Tensor) -> Pair:
+    sign = torch.ones_like(x)
+    for transform in law.transforms[::-1]:
+        x, sign = transform.inv(x), sign * transform.sign
+    below, above = log_tails(law.base_dist, x)
+    return torch.where(sign > 0, below, above), torch.where(sign > 0, above, below)
 
 
 def _mixture(law: distributions.MixtureSameFamily, x: Tensor) -> Pair:
@@ -63,5 +83,9 @@ _FORMULAS: dict[type[Distribution], Callable[[Any, Tensor], Pair]] = {
     distributions.Poisson: lambda law, x: gamma_log_tails(x + 1, law.rate)[::-1],
     distributions.NegativeBinomial: _negative_binomial,
     distributions.StudentT: _student,
+    distributions.Exponential: lambda law, x: hazard_tails(log_chance(law.rate * x)),
+    distributions.Laplace: _laplace,
+    distributions.Gumbel: _gumbel,
+    distributions.TransformedDistribution: _transformed,
     distributions.MixtureSameFamily: _mixture,
 }

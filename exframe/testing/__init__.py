@@ -1,5 +1,5 @@
-"""Checks for a head of your own."""
+"""Checks for a head, a backbone or a datamodule of your own."""
 
-from exframe.testing.suite import check_head
+from exframe.testing.suite import check_backbone, check_datamodule, check_head
 
-__all__ = ["check_head"]
+__all__ = ["check_backbone", "check_datamodule", "check_head"]

@@ -1,17 +1,18 @@
 """Checks that a head can be trained, stored and moved."""
 
-import io
 import itertools
 
 import torch
 from torch import Tensor
 
 from exframe.data.datamodule import Batch
+from exframe.model.distribution_head import DistributionHead
 from exframe.model.forecast import DistributionalForecast
 from exframe.model.head import Head
 from exframe.model.projection import Projection
 from exframe.settings import plain
-from exframe.testing.trial import FEATURES, Trial, require, require_close
+from exframe.testing.checklist import reloaded, require, require_close
+from exframe.testing.trial import FEATURES, Trial
 
 _STEPS = 80
 
@@ -45,6 +46,9 @@ def gradients_are_finite(trial: Trial) -> None:
 
 def gradients_match_finite_differences(trial: Trial) -> None:
     """Each case's loss changes with its features as its gradient says. At a kink, either side's slope will do."""
+    if isinstance(trial.head, DistributionHead) and (abilities := trial.head._foreign):
+        # Training would pass, on finite differences, but more slowly and with the fault hidden.
+        require(not abilities.wrong, f"the law's {' and '.join(abilities.wrong)} has a wrong gradient. Is it detached?")
     head, features, step = trial.copy().double(), trial.features.double().requires_grad_(), 1e-3
     loss = head.case_loss(features, trial.batch)
     gradient = torch.autograd.grad(loss.sum(), features)[0]
@@ -97,9 +101,7 @@ def checkpoint_changes_nothing(trial: Trial) -> None:
     with torch.no_grad():
         for parameter in head.parameters():
             parameter.add_(0.05 * torch.randn_like(parameter))
-    file = io.BytesIO()
-    torch.save({"settings": plain(head.init_args), "weights": head.state_dict()}, file)
-    stored = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    stored = reloaded({"settings": plain(head.init_args), "weights": head.state_dict()})
     loaded = type(head)(**stored["settings"])
     loaded.build(FEATURES, type(trial.description).from_dict(trial.description.to_dict()))
     loaded.load_state_dict(stored["weights"])

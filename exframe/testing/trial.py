@@ -19,7 +19,7 @@ class Trial:
     """A fresh head like `template`, and a few cases whose features move it well away from climatology."""
 
     def __init__(self, template: Head, name: str) -> None:
-        self.template, self.climate, self.description = template, name, climate(name)
+        self.template, self.label, self.description = template, name, climate(name)
         torch.default_generator.manual_seed(0)
         self.head = self.fresh()
         self.features = 5 * torch.randn(_CASES, 1, FEATURES)
@@ -61,17 +61,3 @@ class Trial:
             return False
         low, high = forecast.pit(torch.zeros_like(self.batch["target"]))
         return bool((high - low > 0.01).any())
-
-
-def require(condition: Tensor | bool, message: str) -> None:
-    """Like `assert`, for every element, and even under `python -O`."""
-    if not bool(torch.as_tensor(condition).all()):
-        raise AssertionError(message)
-
-
-def require_close(found: Tensor, expected: Tensor | float, tolerance: Tensor | float, what: str) -> None:
-    """Raise with the worst pair of values. NaN is never close."""
-    found, wanted = torch.broadcast_tensors(found.detach().double(), torch.as_tensor(expected).detach().double())
-    excess = ((found - wanted).abs() - tolerance).masked_fill(found == wanted, 0).nan_to_num(torch.inf).flatten()
-    worst = excess.argmax()
-    require(excess <= 0, f"{what} is {found.flatten()[worst]:.7g}, not {wanted.flatten()[worst]:.7g}")

@@ -98,8 +98,10 @@ def test_rounding_never_makes_an_event_certain_or_impossible(head):
     description = climate("temperature")
     head.build(1, description)
     batch = batch_of(description, torch.zeros(2))
-    found = head.forecast(torch.tensor([[[1e5]], [[-1e5]]]), batch).exceedance(batch["threshold"])
-    assert 0 < found.min() < 1e-30 and 1 - 1e-6 < found.max() < 1
+    forecast = head.forecast(torch.tensor([[[1e5]], [[-1e5]]]), batch)
+    above, below = forecast.exceedance(batch["threshold"]), forecast.non_exceedance(batch["threshold"])
+    assert 0 < above.min() < 1e-30 and 1 - 1e-6 < above.max() < 1
+    assert 0 < below.min() < 1e-6 and 1 - 1e-6 < below.max() < 1
 
 
 def test_the_mean_of_a_wide_law_in_log_space_is_not_cut_short():
@@ -211,3 +213,21 @@ def test_a_case_is_forecast_alike_in_any_batch_and_nan_features_give_nan(head, m
     assert (
         whole.isnan().flatten(1).all(1).tolist() == whole.isnan().flatten(1).any(1).tolist() == list(np.arange(20) == 3)
     )
+
+
+@pytest.mark.parametrize("name", ["MRiceHead", "GEVHead", "QuantileHead", "GammaHead", "EnsembleHead"])
+def test_for_lower_events_the_weighted_crps_ignores_what_lies_above_the_threshold(name):
+    description = describe(np.round(6 * np.random.default_rng(0).weibull(2, 2000)), 1.0, values=[3])
+    description = replace(description, events=replace(description.events, below=True, strict=True))
+    members = {"members": 2000, "forecast_members": 2000} if name == "EnsembleHead" else {}
+    head = getattr(heads, name)(loss="twcrps", **members)
+    head.build(1, description)
+    features, batch = torch.zeros(3, 1, 1), batch_of(description, torch.tensor([1.0, 5.0, 12.0]))
+    batch["seed"] = 0 * batch["seed"]
+    forecast, x = head.forecast(features, batch), (torch.arange(3500, dtype=torch.float64) + 0.5) / 1000
+    expected = (forecast.survival(x) - (x < batch["target"][..., None]).float()).square().sum(-1) / 1000
+    found = forecast.twcrps_below(batch["target"], torch.tensor([3.5]))[..., 0]
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+    losses = head.case_loss(features, batch).detach() * head.scaling.scale
+    np.testing.assert_allclose(losses, expected, rtol=0.15 if members else 1e-3)
+    assert losses[0] > losses[1] == losses[2]

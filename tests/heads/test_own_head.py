@@ -11,13 +11,14 @@ import synthetic
 import torch
 import yaml
 from manual import examples
+from own_heads import head_of
 from reference_laws import plain
 from scipy import stats
 from torch import distributions
 from torch.nn.functional import softplus
 
 import exframe
-from exframe import DistributionHead, ExframeError, plugins
+from exframe import ExframeError, plugins
 from exframe.testing import check_head
 from exframe.testing.climates import batch_of, climate
 
@@ -54,16 +55,6 @@ def test_the_documented_head_fits_compares_and_predicts(my_heads, tmp_path, shif
     ours = scores["model"].str.contains("GumbelHead")
     # The best possible CRPS is 1 / sqrt(pi) = 0.56.
     assert scores["value"][ours].item() < min(0.8, scores["value"][~ours].item())
-
-
-def head_of(make, count=2, **settings):
-    class OwnHead(DistributionHead):
-        outputs = count
-
-        def law(self, raw):
-            return make(raw)
-
-    return OwnHead(**settings)
 
 
 def gumbel(raw):

@@ -1,10 +1,14 @@
 """Each check of the suite fails a head that is broken in its way."""
 
+from dataclasses import replace
+
 import pytest
 import torch
+from own_heads import head_of
 
 from exframe import DistributionHead
-from exframe.heads import NormalHead
+from exframe.heads import BCEHead, NormalHead
+from exframe.model.law import Law
 from exframe.model.location_scale import Normal
 from exframe.model.projection import positive
 from exframe.testing import check_head
@@ -46,6 +50,23 @@ class FixedDevice(NormalHead):
         return super().law(raw * torch.ones(2))
 
 
+class Detached(NormalHead):
+    def case_loss(self, features, batch):
+        return (super().case_loss(features, batch) + super().case_loss(features.detach(), batch)) / 2
+
+
+class NeverStrict(BCEHead):
+    def case_loss(self, features, batch):
+        return super().case_loss(features, {**batch, "target": batch["target"] + 1e-3})
+
+
+class Unrounded(NormalHead):
+    def forecast(self, features, batch):
+        forecast = super().forecast(features, batch)
+        forecast.description = replace(self.description, target=replace(self.description.target, resolution=0.0))
+        return forecast
+
+
 class LowPrecision(NormalHead):
     def forecast(self, features, batch):
         return super().forecast(features * (2 if torch.is_autocast_enabled("cpu") else 1), batch)
@@ -59,6 +80,14 @@ class LowPrecision(NormalHead):
         (with_law(icdf=lambda law, level: Normal.icdf(law, level) + 0.01), "quantiles invert the cdf"),
         (with_law(crps=lambda law, y: 1.01 * Normal.crps(law, y)), "crps agrees with quadrature"),
         (UnsafeScale, "gradients are finite"),
+        (Detached, "gradients match finite differences"),
+        (head_of(lambda raw: torch.distributions.Normal(raw[..., 0], raw[..., 1].detach().exp())), "a wrong gradient"),
+        (
+            with_law(_tail_shape=lambda law, rate=None: torch.ones_like(law.mu), _crps=Law._crps, _mean=Law._mean),
+            "the tail is light",
+        ),
+        (NeverStrict, "a target on the threshold is learned as one above it"),
+        (Unrounded, "lower events include their threshold"),
         (Biased, "known parameters are recovered"),
         (Forgetful, "checkpoint changes nothing"),
         (FixedDevice, "makes no tensor on a fixed device"),

@@ -1,13 +1,16 @@
 """Checks that a head's probabilities, quantiles, density and CRPS all describe one law."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from exframe.events import boundary
 from exframe.model.distribution_head import DistributionHead
-from exframe.model.forecast import DistributionalForecast
+from exframe.model.forecast import DistributionalForecast, event_probability
 from exframe.model.law import Law
-from exframe.testing.trial import Trial, require, require_close
+from exframe.testing.checklist import require, require_close
+from exframe.testing.trial import FEATURES, Trial
 
 
 def total_mass_is_one(trial: Trial) -> None:
@@ -85,6 +88,32 @@ def crps_agrees_with_quadrature(trial: Trial) -> None:
     ]:
         if exists.any():
             require_close(found[exists], expected[exists], 1e-3 * crps[exists] + 1e-6, name)
+
+
+def lower_events_include_their_threshold(trial: Trial) -> None:
+    """Under rounding, `<= t` is the complement of `>= t + step`, and so takes in the reports of exactly t."""
+    description, batch, step = trial.description, trial.batch, trial.description.target.resolution
+    if not step:
+        return
+    lower = replace(description, events=replace(description.events, below=True, strict=True))
+    head, threshold = type(trial.head)(**trial.head.init_args), batch["threshold"]
+    head.build(FEATURES, lower)
+    head.load_state_dict(trial.head.state_dict())
+    with torch.no_grad():
+        forecast = head.eval().forecast(trial.features, batch)
+        found = event_probability(forecast, threshold, lower.events)
+        require_close(found.nan_to_num(), (1 - forecast.exceedance(threshold)).nan_to_num(), 1e-4, "non_exceedance")
+        if isinstance(forecast, DistributionalForecast):
+            above = trial.head.forecast(trial.features, batch).exceedance(threshold + step)
+            require_close(found, 1 - above, 1e-4, "the chance of a report at or below the threshold")
+            return
+        for level in threshold.unbind(-1):
+            at = [{**batch, "target": level + move} for move in (-step, 0, step)]
+            under, on, over = (head.case_loss(trial.features, each) for each in at)
+            require(
+                (on - under).abs() <= (on - over).abs(),
+                "a target on the threshold is learned as one above it, though description.events.strict is true",
+            )
 
 
 def _integral_of_density(law: Law, capped: bool) -> Tensor:
