@@ -6,6 +6,7 @@ It imports pandas and xarray only once it has met one of their objects.
 import hashlib
 import json
 import sys
+import warnings
 from pathlib import Path
 from typing import Any, Protocol, TypeGuard
 
@@ -42,7 +43,9 @@ def write(frame: Frame, path: Path) -> None:
 
             pq.write_table(_table(frame), path)
         else:
-            _dataset(frame).to_netcdf(path, engine="netcdf4")
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Variable .* has datetime type and a bounds variable")
+                _dataset(frame).to_netcdf(path, engine="netcdf4")
     except (ValueError, TypeError, RuntimeError) as error:
         raise ExframeError(f"Cannot take this {type(frame).__name__}: {str(error)[:200]}") from error
 

@@ -76,7 +76,7 @@ class Stations(DataModule):
         num_workers: Processes that cut batches. The result does not depend on it.
         rescale: The spread of a random factor on each training sample: `auto` for wind alone, a number, or 0 for none.
         kinds: What a variable is where the file does not say: rain, speed, direction, temperature or other.
-        accumulated: The variables that are running totals, such as a rain gauge's counter.
+        accumulated: The variables that are running totals, such as a rain gauge's counter. By default found.
         where: The rows to keep, as `{report_type: [FM-15]}`.
         replace: Numbers for codes and words, as `{rain: {-1: 0}}`; null for missing.
         aggregate: How reports finer than the step are joined, as `{gust: max, rain: sum}`; also min, mean and last.
@@ -144,7 +144,7 @@ class Stations(DataModule):
             self._weight,
             {"columns": columns, "reading": reading, "where": where, "replace": replace},
             {**self.screening, "kinds": check_kinds(kinds)},
-            [accumulated] if isinstance(accumulated, str) else accumulated or (),
+            [accumulated] if isinstance(accumulated, str) else accumulated,
             aggregate,
             coverage,
             parse_day_start(day_start),
@@ -357,7 +357,7 @@ class Stations(DataModule):
         plan, own_format = self._plan, type(self).load is not Stations.load
         if plan.variables or own_format:
             own = Record.stored(self._own_store)
-            alike = all(
+            alike = own.habits.get("running", []) == plan.habits.get("running", []) and all(
                 own.habits.get("aggregate", {}).get(k) == v for k, v in plan.habits.get("aggregate", {}).items()
             )
             if own.grid == plan.grid and (own_format or (alike and set(plan.reported) <= set(own.variables))):

@@ -10,6 +10,7 @@ from exframe.data.variable import Variable
 
 _DIRECTION = re.compile(r"(?:^|(?<=[^a-z])|(?<=wind)|(?<=^w))(?:direction|dir|deg)(?![a-z])")
 _SPEED_WORDS = ("speed", "spd", "vel", "velocity")
+_PEAK = re.compile(r"max|peak|gust|^[df][df]?x")
 _SPEED_OF = {"dd": ("ff", "fh", "f"), "wd": ("ws",), "drct": ("sknt", "sped"), "wdir": ("wspd",)}
 # What stands for a variable or unknown direction, in degrees and in tens of them.
 _CODES = {360: (888, 990, 999), 36: (88, 99)}
@@ -20,9 +21,8 @@ def find_directions(training: Mapping[str, np.ndarray], variables: Mapping[str, 
     speeds = [name for name in training if variables[name].kind == "speed"]
     found: dict[str, str | None] = {}
     for name, values in training.items():
-        variable, values = variables[name], values[np.isfinite(values)]
-        by_unit = variable.kind == "other" and variable.unit.endswith("degree") and not variable.evidence
-        if variable.kind != "direction" and not by_unit:
+        variable, values = variables[name].seen(values), values[np.isfinite(values)]
+        if variable.kind != "direction":
             continue
         turn = turn_of(variable, values)
         angles = values[np.abs(values) <= turn]
@@ -33,7 +33,9 @@ def find_directions(training: Mapping[str, np.ndarray], variables: Mapping[str, 
             if speed or "the setting kinds" in variable.evidence or (angles.max() >= 0.9 * turn and beyond < 0.01):
                 found[name] = speed
     for name in (name for name, speed in found.items() if not speed):
-        found[name] = next(iter(difflib.get_close_matches(name, speeds, 1, 0 if len(found) == 1 else 0.5)), None)
+        free = [speed for speed in speeds if speed not in found.values()]
+        free = [speed for speed in free if bool(_PEAK.search(speed)) == bool(_PEAK.search(name))] or free
+        found[name] = next(iter(difflib.get_close_matches(name, free, 1, 0 if len(found) == 1 else 0.5)), None)
     return found
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from exframe.data import quality, tables
+from exframe.data.suspects import Series, keeps_rising
 from exframe.data.tables.names import matching
 from exframe.data.variable import Variable
 from exframe.errors import ExframeError, some, suggest
@@ -35,7 +36,7 @@ class ObservationTables:
     weight: str | None
     reading: Mapping[str, Any]
     screening: Mapping[str, Any]
-    accumulated: Sequence[str]
+    accumulated: Sequence[str] | None
     aggregate: Mapping[str, str] | None
     coverage: float | None
     day_start: int | None
@@ -60,7 +61,7 @@ class ObservationTables:
             screened = [name for name in names if name != self.weight]
             ranges = trained.ranges if trained and new else None
             table, found = quality.screen(table, screened, **self.screening, strict=not new, trained=ranges)
-            variables = variables or self._variables(table, names, new)
+            variables = variables or self._variables(table, names, trained, new, notes)
             series |= series_of(table, names)
             places.append(sites)
             notes += [*found, *sites.attrs.get("notes", [])]
@@ -73,6 +74,7 @@ class ObservationTables:
         self._refuse_lost_rain(record, sampler)
         offsets = {name: offset for name, offset in sampler.offsets.items() if offset}
         habits = {"learned": attrs["learned"], "aggregate": dict(sampler.operations), "offsets": offsets}
+        habits["running"] = [variable.name for variable in variables if variable.period == "total"]
         return dataclasses.replace(
             record,
             units={variable.name: variable.unit for variable in variables if variable.unit},
@@ -115,15 +117,30 @@ class ObservationTables:
         names = dict.fromkeys([*inputs, self.target, *([self.weight] if self.weight and not new else [])])
         return [name for name in names if name in table]
 
-    def _variables(self, table: pd.DataFrame, names: list[str], new: bool) -> list[Variable]:
-        """What each column is, before any values have their say."""
-        running = set[str]()
-        for pattern in self.accumulated:
+    def _variables(
+        self, table: pd.DataFrame, names: list[str], trained: Plan | None, new: bool, notes: list[str]
+    ) -> list[Variable]:
+        """What each column is, before the training values have their say. Notes on running totals go to `notes`."""
+        variables = [table.attrs["variables"].get(name, Variable(name)) for name in names]
+        running = dict.fromkeys(trained.habits.get("running", ()) if trained else (), "training")
+        for variable in variables if self.accumulated is None and not trained else ():
+            name = variable.name
+            if variable.kind == "rain" and keeps_rising(table[name].to_numpy(), Series(table)):
+                if variable.named_as_total:
+                    running[name] = "its name, and values that keep rising"
+                    notes.append(
+                        f"{name} is a running total, so its increments count. accumulated: [] keeps it as it is."
+                    )
+                else:
+                    notes.append(
+                        f"{name} keeps rising, as a running total does. If it is one, set accumulated: [{name}]."
+                    )
+                log.warning(notes[-1])
+        for pattern in self.accumulated or ():
             if not (found := matching(pattern, table.attrs["columns"])) and not new:
                 raise ExframeError(f"data.accumulated names '{pattern}', which is no column. {suggest(pattern, names)}")
-            running.update(found)
-        variables = [table.attrs["variables"].get(name, Variable(name)) for name in names]
-        return [v.over("total", None, "the setting accumulated") if v.name in running else v for v in variables]
+            running |= dict.fromkeys(found, "the setting accumulated")
+        return [v.over("total", None, running[v.name]) if v.name in running else v for v in variables]
 
     def _sampler(self, variables: list[Variable], columns: list[str], trained: Plan | None) -> Sampler:
         if not trained:
@@ -132,8 +149,13 @@ class ObservationTables:
         return Sampler(variables, trained.habits.get("aggregate", {}), self.coverage, offsets, not trained.variables)
 
     def _refuse_lost_rain(self, record: Record, sampler: Sampler) -> None:
-        """A target of unknown kind that behaves as rain does must not lose most of its reports."""
+        """A target of unknown kind that behaves as rain does must not lose most of its reports, nor rain its sums."""
         variable = next((variable for variable in sampler.variables if variable.name == self.target), None)
+        if code := sampler.negative.get(self.target):
+            raise ExframeError(
+                f"'{self.target}' has negative amounts such as {code:g}, which cannot be summed. If that means a trace "
+                f"or no rain, set replace: {{{self.target}: {{{code:g}: 0}}}}; if it means missing, set missing_values."
+            )
         if variable and sampler.thinned(self.target) and variable.seen(record.column(self.target)).kind == "rain":
             raise ExframeError(
                 f"'{self.target}' comes more often than the steps, and looks like rain. Say how to join its reports, "

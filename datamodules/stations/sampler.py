@@ -24,6 +24,8 @@ _RUN = 8
 _COVERAGE = 0.8
 # A running total that falls below this share of itself has started again. A smaller fall is a gauge's noise.
 _RESET = 0.5
+# Rain further below 0 than this is a code.
+_NOISE = 0.5
 
 
 @dataclass
@@ -32,7 +34,7 @@ class Sampler:
 
     `operations` has one of `OPERATIONS` for each variable that is not taken at the step's end. `offsets` holds the
     seconds by which a station's routine reports follow the grid's times. With `nearest`, the report nearest to a
-    time counts, routine or not, as in format 1.
+    time counts, routine or not, as in format 1. `negative` has, by rain, a code below 0 that voided sums.
     """
 
     variables: Sequence[Variable]
@@ -40,6 +42,7 @@ class Sampler:
     coverage: float | None = None
     offsets: dict[str, int] = field(default_factory=dict)
     nearest: bool = False
+    negative: dict[str, float] = field(default_factory=dict, init=False)
     _unused: Counter[str] = field(default_factory=Counter, init=False)
     _joined: Counter[str] = field(default_factory=Counter, init=False)
     _thin: Counter[str] = field(default_factory=Counter, init=False)
@@ -140,6 +143,9 @@ class Sampler:
         if running:
             values = _differences(seconds, values, regular, cadence)
             regular &= np.isfinite(values)
+        if operation == "sum" and variable.kind == "rain" and (coded := values < -_NOISE).any():
+            self.negative[variable.name], regular = float(values[coded][0]), regular & ~coded
+            values = np.where(coded, np.nan, values)
         # A special report repeats part of the routine one's amount, but its gust is a gust.
         counts = np.isfinite(values) if operation in ("max", "min") or self.coverage == 0 else regular
         cadence = np.minimum(cadence, grid.step)

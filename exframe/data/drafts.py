@@ -132,9 +132,6 @@ class Meter(ExitStack):
             log.info("%s: %d of %d done.", self.label, done, self.total)
 
 
-_Meter = Meter
-
-
 def _finished(journal: Path) -> dict[int, Any]:
     results = {}
     for line in journal.read_text(encoding="utf-8").splitlines() if journal.exists() else []:

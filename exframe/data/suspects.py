@@ -16,6 +16,8 @@ _NINES = re.compile(r"-?99+(\.9+)?|-9(\.9+)?|32767")
 _APART, _FAR_APART = 0.8, 0.5
 # A record that is exactly a code may happen once or twice, but no more often.
 _REPEATED, _FEWEST = 3, 20
+# Four nines are a code even once, if the other values stay below this share of them.
+_LONG, _PLAINLY = 999.5, 0.2
 # To these, 9999 is a value: nothing in the way.
 _UNLIMITED = re.compile(r"(^|_)(vis|vv|vsby|sicht|sikt|ceil)")
 _ENOUGH = 100
@@ -69,7 +71,7 @@ def nines(
                 low, high = trained
                 if max(low - values[at][0], values[at][0] - high) <= (1 / _APART - 1) * (high - low):
                     break
-            elif at.sum() < _REPEATED or count < _FEWEST:
+            elif count < _FEWEST or (at.sum() < _REPEATED and (top < _LONG or others >= _PLAINLY)):
                 if others < _FAR_APART and count > _ENOUGH:
                     raise ExframeError(
                         f"{name} has {series.example(given, int(at.argmax()))}, which looks like a code for missing. "
@@ -80,11 +82,24 @@ def nines(
     return coded
 
 
+def keeps_rising(values: np.ndarray, series: Series) -> bool:
+    """Whether amounts behave as a running total does: once above 0, they stay or rise until they start again."""
+    rows = np.flatnonzero(~np.isnan(values))
+    before, after = values[rows[:-1]], values[rows[1:]]
+    wet = (before > 0) & (np.diff(np.cumsum(series.first)[rows]) == 0)
+    fell, drifted = wet & (after < before), wet & (after < before) & (after > before / 2)
+    return bool(wet.sum() >= _FEWEST and fell.sum() < 0.3 * wet.sum() and drifted.sum() <= 0.02 * wet.sum())
+
+
 def report_suspects(name: str, values: np.ndarray, series: Series, vouched: bool, kind: str) -> list[str]:
     """Notes on one variable of a `Variable`'s kind. Extremes pass if the user has `vouched` for a range."""
     present = ~np.isnan(values)
     if not present.any():
         return [f"{name} has no values."]
+    if kind == "rain" and _FEWEST <= present.sum() < len(values) / 2 and np.nanmin(values) > 0:
+        return [
+            f"{name} is never 0, and mostly empty. If an empty cell means no rain, set replace: {{{name}: {{'': 0}}}}."
+        ]
     if present.sum() < _ENOUGH:
         return []
     notes = _stuck(name, values, series, zero_is_rare=kind in ("speed", "direction", "temperature"))

@@ -30,20 +30,22 @@ _NAMES = {
     r"|component|(east|north)ward|zonal|meridional|precipitable|vertical|omega|^\d*[uv](\d*m?|wnd|grd|as|a)($|_)"
     r"|^[uvxy]_?wind|wind_?[uvxy]($|_)",
     "direction": r"(^|_|wind|^w)(direction|dir|deg)(?![a-z])|richtung|richting|riktning|retning|direc[cç]|direzione"
-    r"|direção|suunta|kierunek|風向|^(dd|wd|drct|\d*wdir|d|dxy|dxi|dxi3s|dk|wdf\d|wddir|mwd|gdr|dkl\w+)\d*($|_)"
-    r"|_drct$",
-    "temperature": r"te?mp(?!o)|dew|chill|^(t|td|t2m?|2t|2d|d2m|tas|tasmax|tasmin|tmax|tmin|tavg|tx|tn|tg)\d*$"
-    r"|^m[xn]2t\d*$|^(tt|ttt|tmk|txk|tnk|tmed|tre\d\w+|tde\d\w+|tob)($|_)|lämpö|気温",
+    r"|direção|suunta|kierunek|風向|풍향|^(dd|wd|drct|\d*wdir|d|dxy|dxi|dxi3s|dk|wdf\d|wddir|mwd|gdr|dkl\w+)\d*($|_)"
+    r"|_drct$|^(dx|ddx|ddvec|wd\d+m)($|_\d)|风向",
+    "temperature": r"temp(?!o)|(?<!s)tmp|dew|dwpt|chill"
+    r"|^(t|td|t2m?|2t|2d|d2m|tas|tasmax|tasmin|tmax|tmin|tavg|tx|tn|tg)\d*$"
+    r"|^m[xn]2t\d*$|^(tt|ttt|tmk|txk|tnk|tmed|tre\d\w+|tde\d\w+|tob)($|_)|lämpö|気温|기온|气温",
     "rain": r"(?<![a-z])rain|(?<!ter)rain($|_|fall)|pre?ci?p|pcp|snowfall|regen|neerslag|nieders|nederb"
     r"|nedb[oø]r|pluie|lluvia|chuva|pioggia|^(rr|rrr|tp|cp|lsp|pr|ppt|prate|tprate|mtpr|qpf|p\d\d[im])\d*h?$"
-    r"|^(r1|rsk|rs|rws|rrr?\d+|rre\d\w+|rka\d\w+|rh24)($|_\d)|sade|opad|降水|^tot_prec",
+    r"|^(r1|rsk|rs|rws|rrr?\d+|rre\d\w+|rka\d\w+|rh24)($|_\d)|sade|opad|降水|雨量|강수|^tot_prec|^prec($|_|tot)",
     "speed": r"wind|vind|gust|wspd|(^|_)(speed|vento?|viento|rafale)($|_)"
     r"|^(ff|fh|fx|fg|fxy|fxi|ws|sknt|sped|gst|wdsp|si|\d+si|i?\d+fg|vmax)($|_?\d)"
     r"|^(f|fm|mxspd|awnd|wsf\d|wsfg|racha|velmedia|raf|rafper|fkl\w+|fu3\w+|fve\w+)\d*$|^fx[1-9i]"
-    r"|böe|rajada|tuul|puuska|風速",
+    r"|böe|rajada|tuul|puuska|風速|风速|풍속|^(ffx|fmx|fnx|wpgt)($|_\d)",
 }
 # Rain over so many hours. Bare numbers count only where services are known to use them: tp1 may be a member.
 _HOURS = r"^rrr?(3|6|12|24)$|^p(01|03|06|12|24)[im]$|(?<![\d_])_?(?<!\d)([1-9]\d?)_?h(?:rs?|ours?)?$"
+_TOTAL = r"since|cumul|(^|_)(acc|accum\w*|cum|counter|today|daily)($|_)|dailyrain|seit|depuis"
 _PAST = r"(?:past|last|previous) ([1-9]\d?) ?h"
 # The kinds that a unit of each dimension allows.
 _ALLOWED = {"length": ("rain",), "speed": ("speed", "rain"), "temperature": ("temperature",)}
@@ -107,6 +109,10 @@ class Variable:
         if not len(values):
             return self
         low, high = float(values.min()), float(values.max())
+        if self.unit.endswith("degree") and not self.evidence:
+            angles = values[np.abs(values) <= (turn := 36 if self.unit == "10 degree" else 360)]
+            if len(angles) > 0.7 * len(values) and np.ptp(angles) > turn / 2 and angles.max() >= 0.9 * turn:
+                return replace(self, kind="direction", lower=0.0, upper=360.0).because("angles all round the compass")
         if low < 0:
             if self.evidence[:1] == (f"its unit {self.unit}",) and self.kind == "speed":
                 return replace(self, kind="other", lower=None, evidence=("its negative values",))
@@ -121,6 +127,11 @@ class Variable:
             return self
         told = self.evidence or (parsed and parsed.kind != "length")
         return replace(self, kind="other" if told else "rain", lower=0.0).because("values that are often 0, never less")
+
+    @property
+    def named_as_total(self) -> bool:
+        """Whether it is rain whose name speaks of a running total. Some services call any amount an accumulation."""
+        return self.kind == "rain" and not self.period and re.search(_TOTAL, words(self.name)) is not None
 
     def over(self, period: str, hours: float | None, evidence: str = "") -> Self:
         """With this period, and the reason for it."""

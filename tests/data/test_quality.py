@@ -60,7 +60,8 @@ def test_codes_that_can_be_real():
     assert masked(hourly("temperature", dict.fromkeys(range(30), 999.9))) == list(range(30))
     assert masked(hourly("pressure", {3: 999.9}, np.linspace(960, 999, 480))) == []
     assert masked(hourly("flux", {3: -999}), valid_range={"flux": [-2000, None]}) == []
-    for name, code in (("rain", 9999), ("temperature", -99)):
+    assert masked(hourly("rain", {3: 9999})) == [3]
+    for name, code in (("rain", 999), ("temperature", -99)):
         with pytest.raises(ExframeError, match=f"{name} has {code} at A on 2020-01-01 03:00.*missing_values"):
             masked(hourly(name, {3: code}))
         assert masked(hourly(name, {3: code}), missing_values=[code]) == [3]

@@ -253,7 +253,7 @@ def test_each_stations_own_threshold_comes_from_the_file(truth):
     assert select(scores, metric="brier", tail=0.2, threshold=None).value.tolist() == pytest.approx(expected.values)
 
 
-@pytest.mark.parametrize("file", [pytest.param("a.csv", marks=pytest.mark.xfail), "a.nc", "nameless.nc"])
+@pytest.mark.parametrize("file", ["a.csv", "a.nc", "nameless.nc"])
 def test_warning_levels_that_go_by_name(truth, file):
     members, observed, later = truth
     limit = xr.DataArray([[5.0, 2, 9], [5, 3, 8], [5, 5, 7], [5, 1, 6]], dims=["station", "event"])

@@ -11,13 +11,15 @@ MISSING = frozenset(
 )
 # These mean something only among numbers: no value, as for a variable wind; and rain too slight to measure.
 GAP = r"m|mm|mq|/+|\*+|x+|×|vrb|var|variable|varias"
-TRACE = r"ts?|tr|trace|ip|traza|spur|< ?0?[.,](?:0\d*|10*)"
+TRACE = r"ts?|tr|trace( of .*)?|ip|traza|spur|< ?0?[.,](?:0\d*|10*)"
+# No wind or no rain. Among directions, no value.
+NOTHING = r"calm[aeo]?|still|windstill|静穏|no (rain|precipitation)"
 
 DATE = (
     r"(?:\d{1,4}[-/]\d\d?[-/]\d{1,4}|\d{4}\.\d\d?\.\d\d?|\d\d?\. ?\d\d?\. ?\d\d(?:\d\d)?|\d{4}年\d\d?月\d\d?日"
-    r"|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d\d?,? \d{4})"
+    r"|\d\d?(?:[- /]|\. )[^\W\d_]{3,10}\.?[- /]\d{2,4}|\d{4}-[A-Za-z]{3}-\d\d|[A-Za-z]{3,9} \d\d?,? \d{4})"
 )
-CLOCK = r"\d\d?:\d\d[\w:.+-]*(?: [APap][Mm]\b)?(?: (?:UTC|GMT)\b)?"
+CLOCK = r"\d\d?:\d\d[\w:.+-]*(?: [APap][Mm]?\b)?(?: (?:UTC|GMT)\b)?"
 _COMPACT = r"(?:1[7-9]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:\d\d){0,3}(?:\.0|[T :_]\d[\w:+-]*)?"
 _DATED = re.compile(rf"(?:\w{{3}}, )?{DATE}(?:(?:[T _:-]|, |(?<=日))\d\d?(?:[:h時]|\d\d|Z?$)[\w:.+/ -]*)?|{_COMPACT}")
 _NUMBER = re.compile(r"[-+−(]?[.,]?\d(?:[\d.,'\u00a0\u202f]*\d)?\.?(?:[eE][-+]?\d+)?[-)]?")

@@ -10,13 +10,15 @@ from exframe.data.tables.names import folded, role_of
 
 _ROWS = 200_000
 _NAMES = {
-    "an id": r"id|.*_id|id_.*|no|nr|index|row|record|unnamed_\d+|version(_num)?|wban|usaf|station_.*|.*_(number|nr)",
+    "an id": r"id|.*_id|id_.*|no|nr|index|row|record|unnamed_\d+|version(_num)?|wban(no)?|usaf|station_.*"
+    r"|.*_(number|nr)|(sou|source|sensor|device|logger|site)id|(.*_)?call_sign",
     "a flag": r"(.*_)?(flags?|[mqs]flag|qc|qa|ind|indicator|attributes|status|source|valid)(_\d+)?|(flag|qc|q|qn)(_.*)?"
+    r"|.*_(source|measurement|qc)_code|.*플래그"
     r"|(?!air_qual)(.*_)?(qualit(y|at|aet|e|a)|qual|kvalitet|kwaliteit|calidad)\w*|.*_[qj]|.*(品質|均質|現象なし).*",
     "a time of day": r"(time|hour|hora|heure|uhrzeit)_(of|de|du|der)_.*|hora_?(t?max|t?min|racha|pres|hr)\w*"
-    r"|.*_(time|hhmm)",
+    r"|.*_(\w?time|hhmm)|sunrise|sunset",
 }
-_PARTS = ("year", "month", "day", "hour", "minute", "day_of_year")
+_PARTS = ("year", "month", "day", "minute", "day_of_year")
 
 
 def is_flag(name: str) -> bool:
@@ -57,7 +59,19 @@ def _by_values(rows: pd.DataFrame, name: str) -> str | None:
     if len(steps) and max((steps > 0).mean(), (steps < 0).mean()) > 0.98:
         return "a counter"
     times = rows["time"].dt
-    if any((getattr(times, part) == values).mean() > 0.9 for part in _PARTS):
+    days = (rows["time"] + pd.Timedelta(days=shift) for shift in (-1, 0, 1))
+    dates = [
+        part for day in days for part in (day.dt.day_of_year, 10000 * day.dt.year + 100 * day.dt.month + day.dt.day)
+    ]
+    # The file's own clock may run in another zone, with summer time.
+    shifts = np.bincount((values - times.hour.to_numpy()).astype(np.int64) % 24, minlength=24)
+    hourly = len(distinct) >= 20 and distinct[0] >= 0 and distinct[-1] <= 24
+    if (
+        any((getattr(times, part) == values).mean() > 0.9 for part in _PARTS)
+        or np.any([date == values for date in dates], axis=0).mean() > 0.9
+        or (times.hour == values).mean() > 0.9
+        or (hourly and (shifts + np.roll(shifts, 1)).max() > 0.9 * len(values))
+    ):
         return "a part of the time"
     hours, minutes = np.divmod(distinct, 100)
     clock = distinct[0] >= 0 and 13 <= hours[-1] <= 24 and hours[0] < 12 and minutes.max() < 60

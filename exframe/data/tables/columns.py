@@ -90,8 +90,8 @@ def _advice(file: str, ours: str, theirs: str, example: str) -> str:
     return (
         f"{file}: {theirs} holds values packed with flags, such as '{example}', and the file does not state their "
         f"scale. Its fields are {theirs}_1 to {theirs}_{len(fields)}. Pick one with "
-        f"columns: {{{ours}: {theirs}_{longest + 1}}}, and give its unit, as in units: {{{ours}: 0.1 degC -> degC}}. "
-        "For decimal commas, set reading.decimal."
+        f"columns: {{{ours}: {theirs}_{longest + 1}}}, and give its scale and unit, as in "
+        f"units: {{{ours}: 0.1 UNIT -> UNIT}}. For decimal commas, set reading.decimal."
     )
 
 

@@ -8,7 +8,7 @@ from exframe.data.variable import Variable
 _POINTS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw".split()  # noqa: SIM905
 _WORDS = {"north": "n", "east": "e", "south": "s", "west": "w", "北": "n", "東": "e", "南": "s", "西": "w"}
 _LETTERS = str.maketrans({"v": "w", "ø": "e", "ö": "e", "z": "s", "-": "", " ": ""})
-_CALM = ("calm", "calme", "calma", "c", "cv", "still", "静穏")
+_CALM = ("c", "cv")
 # Fewer different points may be flags of quality, such as E for an estimate.
 _ENOUGH = 5
 

@@ -11,17 +11,32 @@ from exframe.data.tables.options import ZONES, Reading
 from exframe.data.tables.sheet import Sheet, UndecidedError, distinct, fits, is_text
 from exframe.errors import ExframeError
 
-_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+# In English, German, Dutch, the Nordic languages, French, Spanish, Portuguese and Italian.
+_MONTHS = (
+    *(
+        "january januar jänner januari janvier enero janeiro gennaio",
+        "february februari février febrero fevereiro febbraio",
+    ),
+    *(
+        "march märz mrz maart mrt mars marts marzo março",
+        "april avril abril aprile",
+        "may mai mei maj mayo maio maggio",
+    ),
+    *("june juni juin junio junho giugno", "july juli juillet julio julho luglio", "augustus augusti août agosto"),
+    *("september septembre septiembre setembro settembre", "october oktober octobre octubre outubro ottobre"),
+    *("november novembre noviembre novembro", "december dezember desember décembre diciembre dezembro dicembre"),
+)
 _CLOCK = (
-    r"(?P<hour>\d\d?)(?:[:h]?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?h? *(?P<half>[ap]\.?m\.?)?"
-    r" *(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|[a-z]{1,4})?"
+    r"(?P<hour>\d\d?)(?:[:h]?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:\.\d+)?))?)?h? *(?P<half>[ap]\.?m\.?|[ap]\b)?"
+    r" *(?P<zone>(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?(?: [a-z]{3,4})?|[a-z]{1,4})?"
 )
 _STAMP = (
     r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
-    r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]+(?P<c>\d{4}|\d\d?)"
+    r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d\d?|\pL{3,10})(?:st|nd|rd|th)?[-/., ]+(?P<c>\d{4}|\d\d?)"
     rf"(?:[t _,:-]+{_CLOCK})?$"
 )
 _EPOCHS = {"unix": ("1970-01-01", 1), "unix_ms": ("1970-01-01", 1e-3), "excel": ("1899-12-30", 86400)}
+_FEWEST_EPOCHS = 20
 _NOT_A_TIME = "is not a date or time in a known spelling. Mend it, or set reading.time_format (%Y-%j, unix, excel)."
 
 
@@ -38,6 +53,10 @@ def parse_stamps(sheet: Sheet, name: str, reading: Reading, usual_order: bool | 
     if not reading.time_format and (iso := _by_iso(column)):
         return iso
     text, rows = distinct(column)
+    if not reading.time_format and (epoch := _epoch(text)):
+        sheet.shown["time_format"] = epoch
+        times, offsets = _by_format(text, epoch)
+        return times[rows], offsets[rows]
     if reading.time_format:
         times, offsets = _by_format(text, reading.time_format)
         if not np.isnat(times).any():
@@ -73,7 +92,7 @@ def parse_clock(sheet: Sheet, name: str, reading: Reading) -> tuple[np.ndarray, 
 def calendar_days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
     """Midnight of each day as datetime64[s], or NaT if there is no such day."""
     sound = (year >= 1700) & (year < 2262) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
-    sound &= (year % 1 == 0) & (month % 1 == 0) & (day % 1 == 0)
+    sound &= (np.floor(year) == year) & (np.floor(month) == month) & (np.floor(day) == day)
     months = np.where(sound, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + np.where(sound, day - 1, 0).astype(np.int64)
     return np.where(sound & (days.astype("datetime64[M]") == months), days, np.datetime64("NaT")).astype(
@@ -87,7 +106,7 @@ def full_year(year: np.ndarray) -> np.ndarray:
 
 
 def date_part(text: pa.Array) -> np.ndarray:
-    """Numbers or English month names as floats, NaN for anything else."""
+    """Numbers or the names of months as floats, NaN for anything else."""
     values, rows = distinct(text)
     return np.array([_number(value) for value in values.tolist()], dtype=np.float64)[rows]
 
@@ -95,8 +114,8 @@ def date_part(text: pa.Array) -> np.ndarray:
 def _number(text: str) -> float:
     if re.fullmatch(r"[0-9]+(\.[0-9]*)?", text):
         return float(text)
-    named = [index for index, month in enumerate(_MONTHS, 1) if len(text) > 2 and month.startswith(text.lower())]
-    return named[0] if named else np.nan
+    named = [index for index, month in enumerate(_MONTHS, 1) if len(text) > 2 and f" {text.lower()}" in f" {month}"]
+    return named[0] if len(named) == 1 else np.nan
 
 
 def _year_month_day(
@@ -104,7 +123,7 @@ def _year_month_day(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     a, b, c = (date_part(parts.field(key)) for key in "abc")
     year_first, month_named = fits(parts.field("a"), r"\d{3,4}"), fits(parts.field("a"), "[a-z]+")
-    open_order = ~year_first & ~month_named & ~fits(parts.field("b"), "[a-z]+")
+    open_order = ~year_first & ~month_named & ~fits(parts.field("b"), r"\pL+")
     short_year = ~year_first & (c < 100)
     if day_first is None and open_order.any():
         remedy = "Set reading.day_first to true or false, or give reading.time_format."
@@ -146,7 +165,7 @@ def _time_of_day(
 
 
 def _offset(zone: str) -> float:
-    if found := re.search(r"([+-])(\d\d?):?(\d\d)?$", zone):
+    if found := re.search(r"([+-])(\d\d?):?(\d\d)?(?: |$)", zone):
         return (int(found[2]) * 3600 + int(found[3] or 0) * 60) * (-1 if found[1] == "-" else 1)
     return ZONES.get(zone, np.nan) * 3600
 
@@ -163,6 +182,16 @@ def _by_iso(column: pa.Array) -> tuple[np.ndarray, np.ndarray] | None:
         return None
     sound = np.datetime64("1700") <= times.min() and times.max() < np.datetime64("2262")
     return (times, np.full(len(times), 0.0 if zoned else np.nan)) if sound else None
+
+
+def _epoch(text: pa.Array) -> str | None:
+    """`unix` or `unix_ms`, for many counts since 1970 of which most could not be a date and time without marks."""
+    clock = r"(0[1-9]|1[0-2])[0-3]\d[0-2]\d"
+    for name, digits in (("unix", r"([3-9]|1\d|2[01])\d{8}"), ("unix_ms", r"([3-9]|1\d|2[01])\d{11}")):
+        if len(text) >= _FEWEST_EPOCHS and fits(text[:1], digits + r"(\.0*)?").all():
+            dated = fits(text, rf"((18|19|20)\d\d{clock}|\d?\d{clock}[0-5]\d)([0-5]\d)?(\.0*)?")
+            return name if fits(text, digits + r"(\.0*)?").all() and dated.mean() < 0.5 else None
+    return None
 
 
 def _by_format(text: pa.Array, spelling: str) -> tuple[np.ndarray, np.ndarray]:

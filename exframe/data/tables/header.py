@@ -27,9 +27,10 @@ def joined_names(names: Sequence[str], others: Sequence[Sequence[str]]) -> list[
 
 
 def unit_in(text: str) -> str:
-    """The unit that a name or a description gives, in brackets or after "in", or ""."""
+    """The unit that a name or a description gives, in brackets or after "in" or a comma, or ""."""
     bracketed = re.findall(r"[(\[]\s*(?:in )?([^()\[\]]+?)\s*(?=[()\[\]])", text[:500])
-    for candidate in (*bracketed, *re.findall(r"[ _](?:in|en)[ _](\S+(?: \S+)?)$", text[:500].strip())):
+    last = re.findall(r"(?:[ _](?:in|en)[ _]|, )(\S+(?: \S+)?)$", re.sub(r"\s*\(.*", "", text[:500]).strip())
+    for candidate in (*bracketed, *re.findall(r"[ _](?:in|en)[ _](\S+(?: \S+)?)$", text[:500].strip()), *last):
         if unit := known_unit(candidate):
             return unit
     return ""

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from exframe.data.tables.cells import CLOCK, DATE, GAP, MISSING, TRACE, is_date, is_value
+from exframe.data.tables.cells import CLOCK, DATE, GAP, MISSING, NOTHING, TRACE, is_date, is_value
 from exframe.data.tables.names import KNOWN, STAMPS, bare_name, normal_name
 from exframe.data.tables.options import PADDED, Reading
 from exframe.errors import ExframeError
@@ -18,7 +18,7 @@ from exframe.errors import ExframeError
 WORD = re.compile(r'"[^"]*"|\S+')
 WORD_OR_TIME = re.compile(rf'"[^"]*"|{DATE}(?: {CLOCK}|(?!\S))|\S+')
 _RULE = re.compile(r"[-=_|+:\s]*")
-_MARKER = re.compile(f"{GAP}|{TRACE}", re.I)
+_MARKER = re.compile(f"{GAP}|{TRACE}|{NOTHING}", re.I)
 _DELIMITERS = (";", "\t", "|", ",", PADDED)
 _BYTES = 1 << 20
 _LINES = (200, 3000)
@@ -69,7 +69,8 @@ def filled(row: list[str]) -> int:
 
 def sniff(name: str, data: bytes, reading: Reading, expected: Collection[str]) -> TextLayout | None:
     """The file's layout, or None if it is empty or a header alone. `expected` are names that the caller asks for."""
-    lines = data[:_BYTES].decode(errors="ignore").split("\n")[: -1 if len(data) > _BYTES else None]
+    most = _LINES[-1] + (reading.header_line or 0) + 1
+    lines = data[:_BYTES].decode(errors="ignore").split("\n", most)[: -1 if len(data) > _BYTES else most]
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.I) if lines else None
     given = reading.delimiter or (declared and declared[1])
     probes = _probes(data)
@@ -83,6 +84,9 @@ def sniff(name: str, data: bytes, reading: Reading, expected: Collection[str]) -
             return best
     text = [line for line in lines if line.strip()]
     if len(data) <= _BYTES and len(text) < 2 and not any(s.width for s in shapes) and (marks or not text):
+        return None
+    # A period without any value may have rows that end after their time.
+    if len(lines) < most and len(text) > 1 and all(is_date(line.strip('" ')) for line in text[1:]):
         return None
     if reading.names and (widest := max(shapes, key=lambda shape: len(shape.valued), default=None)) and widest.width:
         raise ExframeError(f"{name} has {widest.width} columns, but reading.names has {len(reading.names)}. Name each.")

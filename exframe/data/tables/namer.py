@@ -4,12 +4,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from exframe.data.tables.cells import is_value
-from exframe.data.tables.names import ALIASES, KEYS, POSITION, bare_name, folded, matching, normal_name, role_of
+from exframe.data.tables.names import (
+    ALIASES,
+    KEYS,
+    POSITION,
+    bare_name,
+    folded,
+    matching,
+    may_name_station,
+    normal_name,
+    role_of,
+)
 from exframe.data.tables.options import Reading
+from exframe.data.tables.spread import spread_columns
 from exframe.data.tables.time_columns import time_columns
-
-# These may name the station, or anything else. They count if nothing else tells rows of one time apart.
-MAYBE_STATION = ("id", "name", "location", "place", "city", "ort", "navn", "namn", "naam", "nom", "nombre", "nome")
 
 
 @dataclass(frozen=True)
@@ -18,7 +26,8 @@ class Naming:
 
     `names` has our name for each, or "" if it is to stay unread, and `theirs` the file's own by ours. `found` has
     all our names, and `twice` those that several columns share. `time` and `long` give columns by their role: the
-    parts of the time, and a long table's `variable`, `value` and `unit`.
+    parts of the time, and a long table's `variable`, `value` and `unit`. `zone` is a column of time zones, and
+    `spread` has the day or hour of each column that holds just one.
     """
 
     names: list[str] = field(default_factory=list)
@@ -27,6 +36,8 @@ class Naming:
     twice: list[str] = field(default_factory=list)
     time: dict[str, str] = field(default_factory=dict)
     long: dict[str, str] = field(default_factory=dict)
+    zone: str = ""
+    spread: dict[str, int] = field(default_factory=dict)
 
 
 class Namer:
@@ -56,21 +67,23 @@ class Namer:
         """`sample` has the first cells of each column, as text."""
         sample = sample or [()] * len(header)
         names = self._aliased(self.renaming(header))
-        for at, name in enumerate(names):
-            if name in names[:at] and any(sample[at]) and sample[at] == sample[names.index(name)]:
-                names[at] = ""
         # A table of stations may have dates, of opening or closing, but no time.
         dateless = {"lat", "station"} & set(self.asked) and "time" not in self.asked
         time = {} if dateless else time_columns(names, sample, set(self.asked) - {"time"}, self.usual_time)
+        time, spread = spread_columns(names, time) if not dateless else ({}, {})
+        header_names, names = names, _without_echoes(names, sample, set(time.values()))
         for role, at in time.items():
-            if role == "valid_time" or names.count(names[at]) > 1:
+            if role == "valid_time" or header_names.count(names[at]) > 1:
                 names = ["" if name == role else name for name in names]
                 names[at] = role
         found = list(dict.fromkeys(filter(None, names)))
         long = self._long(names, sample)
         wanted = {*KEYS, *POSITION, "valid_time", *(names[at] for at in time.values()), *long.values()}
         wanted |= {*self.wanted(found), *(name for pattern in self.filters for name in matching(pattern, found))}
-        wanted |= set() if "station" in names else set(MAYBE_STATION)
+        wanted |= set() if "station" in names else set(filter(may_name_station, found))
+        zone = next((name for name in found if time and role_of(name) == "zone"), "")
+        wanted |= {zone, *spread, *(name for name in found if spread and role_of(name) in ("variable", "unit"))}
+        wanted |= {"event"} if "threshold" in found else set()
         twice = [name for name in found if name in wanted and names.count(name) > 1]
         return Naming(
             [name if name in wanted and name not in twice else "" for name in names],
@@ -79,6 +92,8 @@ class Namer:
             twice,
             {role: names[at] for role, at in time.items()},
             long,
+            zone,
+            spread,
         )
 
     def wanted(self, names: Sequence[str]) -> list[str]:
@@ -129,3 +144,18 @@ class Namer:
             if "variable" not in roles and folded(name) not in KEYS and labels & absent:
                 roles["variable"] = name
         return {role: roles[role] for role in ("variable", "value", "unit") if role in roles and "variable" in roles}
+
+
+def _without_echoes(names: list[str], sample: Sequence[Sequence[str]], timing: set[int]) -> list[str]:
+    """Of columns with one name, those that tell the time or hold numbers come first, and mere repeats stay unread."""
+    result = list(names)
+    for name in {name for name in names if name and names.count(name) > 1}:
+        places = [at for at, other in enumerate(names) if other == name]
+        numeric = [at for at in places if any(map(is_value, sample[at]))]
+        kept = [at for at in places if at in timing] or (name not in KEYS and numeric) or places
+        for at in places:
+            if at not in kept or (
+                at not in timing and at != kept[0] and any(sample[at]) and sample[at] == sample[kept[0]]
+            ):
+                result[at] = ""
+    return result

@@ -1,12 +1,14 @@
 """Column names: one spelling for each, the usual names of the key columns, and patterns."""
 
 import fnmatch
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable
 
 import pandas as pd
 
+from exframe.data.tables.header import known_unit
 from exframe.errors import ExframeError, some, suggest
 
 KEYS = ("station", "time", "lead", "member", "threshold", "tail")
@@ -39,13 +41,13 @@ TIME_PARTS = frozenset(
 )
 KNOWN = frozenset((*KEYS, *POSITION, *TIME_PARTS, *(name for names in ALIASES.values() for name in names)))
 
-_STATION = r"stations?|stn|stasjon|estac(ion|ao)|stazione|post[eo]|stacj[ai]|(havainto)?asema"
+_STATION = r"stations?|stn|stasjon|estac(ion|ao)|stazione|post[eo]|stacj[ai]|(havainto)?asema|지점|地点"
 # What services call the columns that the aliases miss, and the facts above a header. For `folded` names.
 _ROLES = {
     "station": rf"(.*_)?({_STATION}|sta|climate|klimat|wmo|wigos|icao|src|location|site)_?"
     r"(id|ident\w*|no|nr|num|number|nummer|code|abbr)|indicativo|fmisid|codigo|icao|wmo"
     rf"|(id|no|nr|num|numer|numero|code?|codigo|cd|kod)_(de_)?({_STATION}|sta|omm|wmo)",
-    "station_name": rf"(observation_|weather_)?({_STATION}|site|地点)(_?(name|namn|navn|naam))?"
+    "station_name": rf"(observation_|weather_)?({_STATION}|site)(_?(name|namn|navn|naam))?"
     rf"|(nom|nome|nombre|name)_(de_)?({_STATION}|usuel)",
     "lat": r"(station_)?(lat|latitude?|latitudine|(geo)?breite|breedte|breddegrad)(_(deg\w*|dd|n|north|to_.*))?",
     "lon": r"(station_)?(lon|longitude?|longitudine|(geo)?la?enge|(geo)?lange|lengdegrad)(_(deg\w*|dd|e|east|to_.*))?",
@@ -55,7 +57,12 @@ _ROLES = {
     r"(_?(id|name))?",
     "value": r"(data_|obs_|observation_|observed_)?(value|val)|(mess)?wert|valeur|valore?|waarde|verdi|varde",
     "unit": r"units?|einheit|unite|unidade?|enhet",
+    "zone": r"time_?zone|tz(_cd|_code)?|zeitzone|fuseau_horaire|tidszon|aikavyohyke|zona_horaria",
 }
+_MAYBE_STATION = re.compile(
+    rf"id|.*_id|id_.*|(source|sensor|device|gauge|buoy)id|idsensore?|wban(no)?|({_STATION})_\w+|(\w+_)?"
+    r"(name|location|place|city|town|airport|gauge|buoy|sensor|ort|navn|namn|naam|nom|nombre|nome)"
+)
 
 
 def normal_name(name: object) -> str:
@@ -65,20 +72,28 @@ def normal_name(name: object) -> str:
 
 
 def bare_name(name: str) -> str:
-    """A normal name without what it adds in brackets, such as its unit."""
-    return re.sub(r"_?[(\[].*", "", name) or name
+    """A normal name without what it adds in brackets, and without a unit after a comma."""
+    name = re.sub(r"_?[(\[].*", "", name) or name
+    start, comma, end = name.rpartition(",_")
+    return start if comma and start and known_unit(end) else name
 
 
 def folded(name: str) -> str:
     """A name in lower case without accents and brackets, and with `_` between its words."""
     letters = "".join(c for c in unicodedata.normalize("NFKD", normal_name(name)) if not unicodedata.combining(c))
-    return re.sub(r"[\W_]+", "_", bare_name(letters)).strip("_")
+    return re.sub(r"[\W_]+", "_", bare_name(unicodedata.normalize("NFC", letters))).strip("_")
 
 
+@functools.lru_cache(4096)
 def role_of(name: str) -> str | None:
     """The key of `_ROLES` that a name stands for, in any of the languages known there."""
     words = folded(name[:100])
     return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, words)), None)
+
+
+def may_name_station(name: str) -> bool:
+    """Whether a name may be that of the station, or of anything else. It counts if nothing else tells rows apart."""
+    return role_of(name) not in ("variable", "unit") and _MAYBE_STATION.fullmatch(folded(name[:100])) is not None
 
 
 def matching(pattern: object, names: Iterable[str]) -> list[str]:

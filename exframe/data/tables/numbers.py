@@ -1,5 +1,6 @@
 """From text to numbers, with a point or a comma for decimals. What could be either is refused."""
 
+import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,10 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from exframe.data.tables.cells import GAP, MISSING, TRACE, degrees
+from exframe.data.tables.cells import GAP, MISSING, NOTHING, TRACE, degrees
 from exframe.data.tables.compass import bearings
+from exframe.data.tables.header import known_unit
 from exframe.data.tables.options import Reading
 from exframe.data.tables.sheet import Sheet, fits, is_text
+from exframe.data.variable import Variable
 from exframe.errors import ExframeError
 from exframe.events import TOLERANCE
 
@@ -71,6 +74,8 @@ def to_numbers(
 
 def _replaced(sheet: Sheet, name: str, values: np.ndarray, codes: Mapping[Any, float]) -> np.ndarray:
     result = values
+    if "" in codes:
+        result = np.where(sheet.cells[name].is_null(nan_is_null=True).to_numpy(zero_copy_only=False), codes[""], result)
     for old, new in codes.items():
         if not isinstance(old, str):
             result = np.where(np.abs(values - old) <= TOLERANCE * abs(old), new, result)
@@ -124,16 +129,19 @@ class _Text:
             # Of the compatible forms, only wide digits and spaces: 10² must not become 102.
             plain = {code: unicodedata.normalize("NFKC", chr(code)) for code in (0xA0, 0x202F, *range(0xFF0B, 0xFF1A))}
             values = pa.array([text.translate(plain | {0x2212: "-", 0x2019: "'"}) for text in values.tolist()])
-        values = pc.utf8_lower(pc.utf8_trim_whitespace(values))
+        values = pc.utf8_lower(_without_unit(sheet, name, pc.utf8_trim_whitespace(values)))
         given = dict.fromkeys([*MISSING, *(word.strip().lower() for word in reading.missing_text)], np.nan)
         given |= {old.strip().lower(): new for old, new in replace.items() if isinstance(old, str)}
         at = pc.index_in(values, pa.array(list(given), values.type)).fill_null(-1).to_numpy()
         meaning = np.where(at < 0, np.nan, np.array(list(given.values()))[at])
         traces = (at < 0) & fits(values, TRACE)
         meaning[traces] = 0
-        words = (at >= 0) | traces | fits(values, GAP)
+        nothing = (at < 0) & fits(values, NOTHING)
+        if nothing.any() and Variable.decide(name).kind != "direction":
+            meaning[nothing] = 0
+        words = (at >= 0) | traces | nothing | fits(values, GAP)
         if (angles := _angles(sheet, name, values, words)) is not None:
-            meaning, words = np.where(words, meaning, angles), np.ones_like(words)
+            meaning, words = np.where(words & ~nothing, meaning, angles), np.ones_like(words)
         if (fits(values, "true|false") | words).all():
             values = pc.replace_substring(pc.replace_substring(values, "true", "1"), "false", "0")
         flagged = fits(values, _FLAGGED) & ~words
@@ -176,7 +184,7 @@ class _Text:
         word = self.values[int(bad.argmax())].as_py()[:20]
         problem = (
             f"is not a number with '{mark}' for decimals. Mend it, set reading.decimal, list it in "
-            f"reading.missing_text if it means missing, or give its value, as in replace: {{{name}: {{{word}: 0}}}}."
+            f"reading.missing_text if it means missing, or set replace: {{{name}: {{'{word}': NUMBER}}}}."
         )
         sheet.refuse(name, bad[self.rows], problem)
         for what, which in self.counted.items():
@@ -185,6 +193,18 @@ class _Text:
         digits = pc.replace_substring_regex(self.values, "[ ',]" if mark == "." else "[ '.]", "")
         digits = pc.if_else(pa.array(self.words), None, pc.replace_substring(digits, ",", "."))
         return np.where(self.words, self.meaning, _cast(digits))[self.rows]
+
+
+def _without_unit(sheet: Sheet, name: str, values: pa.Array) -> pa.Array:
+    """The cells without a unit that every number has behind it, as in 12 mph. The sheet gets that unit."""
+    numbers = values.filter(pa.array(fits(values, r"[-+]?[.,]?\d.*")))
+    found = len(numbers) and re.fullmatch(r"[-+]?[\d.,]+( \D+|[%°]\D*)", numbers[0].as_py())
+    if not found or name in ("lat", "lon") or not (unit := known_unit(found[1])):
+        return values
+    if not pc.all(pc.ends_with(numbers, found[1])).as_py():
+        return values
+    sheet.units[name] = unit
+    return pa.array([text.removesuffix(found[1]) for text in values.tolist()], values.type)
 
 
 def _angles(sheet: Sheet, name: str, values: pa.Array, words: np.ndarray) -> np.ndarray | None:

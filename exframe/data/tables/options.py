@@ -23,7 +23,8 @@ _CHOICES = {
 ZONES = {
     **dict.fromkeys(("z", "ut", "utc", "gmt", "wet"), 0),
     **{"west": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "nzst": 12},
-    **{"edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
+    **{"edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8, "cdt": -5, "akdt": -8, "akst": -9},
+    **{"hst": -10, "aedt": 11, "acst": 9.5, "acdt": 10.5, "awst": 8, "nzdt": 13, "kst": 9, "hkt": 8, "sast": 2},
 }
 
 

@@ -10,11 +10,10 @@ import pyarrow as pa
 
 from exframe.data.tables.dates import parse_stamps
 from exframe.data.tables.header import unit_in, zone_in
-from exframe.data.tables.namer import MAYBE_STATION
-from exframe.data.tables.names import KEYS, POSITION, matching, normal_name
+from exframe.data.tables.names import KEYS, POSITION, matching, may_name_station, normal_name
 from exframe.data.tables.numbers import to_numbers
 from exframe.data.tables.request import TableRequest
-from exframe.data.tables.reshape import from_long, from_wide, select
+from exframe.data.tables.reshape import from_long, from_spread, from_wide, select
 from exframe.data.tables.sheet import Sheet, distinct
 from exframe.data.tables.stations import take_labels
 from exframe.data.tables.times import take_lead, take_time, to_utc
@@ -53,9 +52,11 @@ def understand(sheet: Sheet, request: TableRequest) -> TablePart:
     if not len(sheet.lines):
         return TablePart(pd.DataFrame(), sheet)
     _read_header(sheet, request)
+    if sheet.naming.spread:
+        from_spread(sheet, request.namer)
     if sheet.naming.long:
         from_long(sheet, request.namer)
-    elif request.reading.layout == "wide":
+    elif request.reading.layout == "wide" and not sheet.naming.spread:
         from_wide(sheet, request.namer)
     elif request.reading.layout == "long" and not set(request.require) <= {*sheet.cells, "time"}:
         raise ExframeError(f"{sheet.name} is no long table. Name its columns with columns: {{variable: A, value: B}}.")
@@ -89,6 +90,8 @@ def _read_header(sheet: Sheet, request: TableRequest) -> None:
     stated = {str(site["zone"]) for site in sheet.sites if "zone" in site}
     if len(stated) > 1 and not any(zones) and not request.reading.timezone:
         raise ExframeError(f"{sheet.name} has stations in several time zones. Export it in UTC, or by station.")
+    if any(zones) or stated or not sheet.delimiter:
+        sheet.naming = dataclasses.replace(sheet.naming, zone="")
     sheet.zone = next(filter(None, [*zones, *stated, request.learned.get("timezone")]), "" if "" in zones else None)
 
 
@@ -96,6 +99,10 @@ def _take_keys(part: TablePart, request: TableRequest) -> dict[str, Any]:
     sheet, reading, order = part.sheet, request.reading, request.learned.get("day_first")
     if "station" not in sheet.cells and (name := _station_column(sheet, request)):
         sheet.cells["station"], part.renamed["station"] = sheet.cells.pop(name), name
+        request.station_column = name
+        sheet.notes += [f"The column {name} was taken for the station, as it tells the rows of one time apart."] * bool(
+            sheet.naming.time
+        )
     keys: dict[str, Any] = {}
     if "station" in sheet.cells:
         keys["station"] = take_labels(sheet, "station")
@@ -119,7 +126,10 @@ def _take_keys(part: TablePart, request: TableRequest) -> dict[str, Any]:
 
 def _station_column(sheet: Sheet, request: TableRequest) -> str | None:
     """A column with a name such as `id`, if the table needs a station and the column can be one."""
-    names = [name for name in MAYBE_STATION if name in sheet.cells and name not in request.namer.asked]
+    if request.station_column in sheet.cells:
+        return request.station_column
+    names = [name for name in sheet.cells if may_name_station(name) and name not in request.namer.asked]
+    names.sort(key=lambda name: (name != "id", name != "name"))
     if not names or not sheet.naming.time:
         return names[0] if names and "station" in request.require else None
     timing = [name for name in sheet.cells if name in (*KEYS, *sheet.naming.time.values())]
@@ -133,6 +143,7 @@ def _station_column(sheet: Sheet, request: TableRequest) -> str | None:
 
 def _take_values(sheet: Sheet, request: TableRequest) -> dict[str, Any]:
     wanted = {*KEYS, *POSITION, *request.namer.wanted(sheet.naming.found)}
+    wanted |= {"event"} if "threshold" in sheet.cells else set()
     names = [name for name in sheet.cells if name in wanted]
     codes = {name: codes for pattern, codes in request.replace.items() for name in matching(pattern, names)}
     numbers = to_numbers(sheet, names, request.reading, codes, request.learned.get("decimal"))

@@ -16,9 +16,8 @@ _LONGEST = 500
 _ZONE_KEYS = {
     "seconds": r"(utc|gmt)_offset_(seconds|s)",
     "offset": r"(utc|gmt)_offset(_hours|_h)?",
-    "zone": r"time_?zone|tz|zeitzone|fuseau_horaire|tidszon",
 }
-_SITE = ("station", "station_name", *POSITION)
+_SITE = ("station", "station_name", "zone", *POSITION)
 
 
 @dataclass
@@ -33,7 +32,10 @@ class Preamble:
 def read_preamble(lines: Sequence[str], delimiter: str, names: Collection[str]) -> Preamble:
     """Facts stand in small tables, or as a key and its value. `names` are the normal names of the file's columns."""
     lines = [line[:_LONGEST].strip().lstrip("#").strip() for line in lines[-_MOST_LINES:]]
-    rows = [re.split(r"\s{2,}", line) if delimiter == PADDED else split(line, delimiter) for line in lines]
+    rows = [
+        re.split(r"\s{2,}", line) if delimiter == PADDED or delimiter not in line else split(line, delimiter)
+        for line in lines
+    ]
     preamble, records = Preamble(), list[list[tuple[str, str]]]()
     shared: list[tuple[str, str]] = []
     keys: list[str] = []
@@ -51,7 +53,7 @@ def read_preamble(lines: Sequence[str], delimiter: str, names: Collection[str]) 
 
 def _legend(line: str, row: list[str], names: Collection[str], preamble: Preamble) -> bool:
     """Take a line that explains a column, as `FH = mean wind (in 0.1 m/s)` does, or a row with its name and unit."""
-    found = re.fullmatch(r"([^:=]+?)\s*[:=][\s-]*(.+)", line)
+    found = re.fullmatch(r"(?:\d+-\d+ +)?([^:=]+?)(?:\s*[:=]|\s{2})[\s-]*(.+)", line)
     if found and (name := normal_name(found[1])) in names and _key(name) is None:
         preamble.descriptions[name], preamble.units[name] = found[2][:80], unit_in(found[2])
         return True
@@ -73,6 +75,12 @@ def _pairs(line: str, row: list[str], delimiter: str) -> Iterator[tuple[str, str
     for at, cell in enumerate(row):
         key, value = re.fullmatch(r"([^:=]*)[:=]?\s*(.*)", cell, re.S).groups()  # type: ignore[union-attr]
         yield key, value or next(iter(row[at + 1 :]), "")
+    if len(row) < 2 or delimiter not in line:
+        yield from re.findall(r"^([^:=]*)[:=]\s*(.*)", line)
+    yield from re.findall(r"\b(time ?zone)\s*(?:->|[:=])\s*([\w/+:-]+)", line, re.I)
+    angles = re.findall(r"[-+]?\d+\.\d+", line)
+    if re.match(r"(location|coordinates|position)\b", line, re.I) and len(angles) == 2 and "lon" not in line.lower():
+        yield from zip(("lat", "lon"), angles, strict=True)
     number = r"[-+]?\d+\.\d+" if delimiter == "," else r"[-+]?\d+[.,]\d+"
     yield from re.findall(rf"\b(lat|lon|latitude|longitude)[\s:=]+({number}(?: ?°)?(?: ?[NSEW]\b)?)", line, re.I)
     if re.search(r"\b(all )?times? (are|is|in)\b", line, re.I) and (zone := zone_in(line)):
@@ -97,7 +105,7 @@ def _facts(pairs: list[tuple[str, str]]) -> dict[str, str | float]:
         if (key := _key(text)) and (parsed := _parsed(key, text, value.strip())) is not None:
             values.setdefault(key, set()).add(parsed)
     facts = {key: found.pop() for key, found in values.items() if len(found) == 1}
-    for ours, keys in (("station", ("station", "station_name")), ("zone", tuple(_ZONE_KEYS))):
+    for ours, keys in (("station", ("station", "station_name")), ("zone", (*_ZONE_KEYS, "zone"))):
         if found := [facts.pop(key) for key in keys if key in facts]:
             facts[ours] = found[0]
     return facts
@@ -113,7 +121,8 @@ def _parsed(key: str, text: str, value: str) -> str | float | None:
         return found and float(found[1].replace(",", ".")) * (_FOOT if feet else 1)
     if key == "seconds":
         return zone_named(f"{int(value) / 3600:.4f}") if re.fullmatch(r"[-+]?\d{1,5}", value) else None
-    if key in _ZONE_KEYS:
+    if key in ("offset", "zone"):
         return zone_named(value) if value else None
+    value = value.partition(", ")[0] if key == "station" else value
     # One letter is rather a mark of the format than a station.
     return value if len(value) > 1 or value.isdigit() else None

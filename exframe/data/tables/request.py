@@ -1,5 +1,6 @@
 """What a caller asks of the table reader."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -28,7 +29,9 @@ class TableRequest:
     ) -> None:
         self.require, self.unique, self.stations = require, unique, stations
         self.reading, self.learned = Reading.of(reading), dict(learned or {})
-        self.strict = learned is None
+        self.strict, self.station_column = learned is None, ""
+        if not self.reading.time_format:
+            self.reading = dataclasses.replace(self.reading, time_format=self.learned.get("time_format"))
         self.renames = {normal_name(ours): theirs for ours, theirs in (columns or {}).items()}
         self.where = {name: listed(values) for name, values in _by_column("where", where, "[FM-15]").items()}
         self.replace = {name: _codes(name, codes) for name, codes in _by_column("replace", replace, "{-1: 0}").items()}
@@ -45,7 +48,9 @@ def _by_column(setting: str, given: object, example: str) -> dict[str, Any]:
 def _codes(name: str, given: Any) -> dict[str | float, float]:
     """Numbers for words and for other numbers. A config or a checkpoint may hold a number as text."""
     try:
-        values = {str(old): math.nan if new is None else float(new) for old, new in given.items()}
+        values = {
+            str("" if old is None else old): math.nan if new is None else float(new) for old, new in given.items()
+        }
     except (AttributeError, TypeError, ValueError):
         raise ExframeError(
             f"replace for {name} is {given!r}. Give a number or null for each code or word, as in {{-1: 0, calm: 0}}."

@@ -18,17 +18,35 @@ class ConflictError(ExframeError):
 
 
 def in_order(frame: pd.DataFrame, keys: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
-    """The rows sorted by their keys, otherwise as they came; and a number that rows with the same keys share."""
-    rank = np.zeros(len(frame), dtype=np.int64)
-    for key in keys:
-        codes, values = pd.factorize(frame[key], sort=True, use_na_sentinel=False)
-        if int(rank.max()) * len(values) > 1 << 62:
-            rank = pd.factorize(rank, sort=True)[0]
-        rank = rank * len(values) + codes
-    if (rank[1:] >= rank[:-1]).all():
+    """The rows sorted by their keys, otherwise as they came; and a number that rows with the same keys share.
+
+    Named events keep the order in which they first appear.
+    """
+    rank, first, rest_sorted = np.zeros(len(frame), dtype=np.int64), np.empty(0), False
+    for key in reversed(keys):
+        rest_sorted, first = _ascends(rank), _codes(frame[key])
+        if (int(rank.max()) + 1) * (int(first.max()) + 1) > 1 << 62:
+            rank, first = (pd.factorize(numbers, sort=True)[0] for numbers in (rank, first))
+        rank += first.astype(np.int64, copy=False) * (rank.max() + 1)
+    if _ascends(rank):
         return frame, rank
-    order = np.argsort(rank, kind="stable")
+    # Rows that come hour by hour need sorting by their stations' small numbers alone, which is several times faster.
+    order = np.argsort(first if rest_sorted else rank, kind="stable")
     return frame.take(order), rank[order]
+
+
+def _ascends(numbers: np.ndarray) -> bool:
+    return bool((numbers[1:] >= numbers[:-1]).all())
+
+
+def _codes(column: pd.Series) -> np.ndarray:
+    """Whole numbers from 0 on, in the order of a key's values."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.codes.to_numpy()
+    if column.dtype.kind == "M":
+        seconds = column.to_numpy().view(np.int64) // 10**9
+        return seconds - seconds.min()
+    return pd.factorize(column, sort=column.name != "event", use_na_sentinel=False)[0]
 
 
 def merge_duplicates(

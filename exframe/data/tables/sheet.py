@@ -60,7 +60,7 @@ class Sheet:
             row = int(bad.argmax())
             value = self.cells[column][row].as_py()
             shown = "an empty cell" if value is None else f"'{str(value)[:60]}'"
-            raise error(f"{self.place(row)}: {shown} in column {column} {problem}")
+            raise error(f"{self.place(row)}: {shown} in column {column[:100]} {problem}")
 
 
 def is_text(column: pa.Array) -> bool:

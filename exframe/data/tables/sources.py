@@ -25,7 +25,7 @@ MAX_UNPACKED = 4e9
 MAX_RATIO = 200
 ALWAYS_ALLOWED = 2.5e8
 _MAX_DEPTH = 3
-BLOCK_BYTES = 1 << 25
+BLOCK_BYTES = 1 << 24
 
 _STREAMS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 _DAMAGE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError)
@@ -151,7 +151,7 @@ def text_blocks(name: str, stream: IO[bytes], encoding: str | None, notes: list[
         if more := len(block) == BLOCK_BYTES:
             block += stream.readline()
             # A quoted text may go on in the next lines.
-            for _ in range(100 * (block.count(b'"') % 2)):
+            for _ in range(100 * (b'"' in block and block.count(b'"') % 2)):
                 block += (line := stream.readline())
                 if line.count(b'"') % 2:
                     break

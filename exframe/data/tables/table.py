@@ -205,7 +205,7 @@ def _joined(parts: list[TablePart], spellings: dict[str, str], attrs: dict[str, 
             codes = ids.categories.get_indexer([spellings[name] for name in frame["station"].cat.categories])
             frame["station"] = pd.Categorical.from_codes(codes[frame["station"].cat.codes], dtype=ids, validate=False)
         frames.append(frame.astype({"member": str}) if labelled else frame)
-    frame = pd.concat(frames, ignore_index=True)
+    frame = pd.concat(frames, ignore_index=True) if len(frames) > 1 else frames[0].reset_index(drop=True)
     frame.attrs = attrs
     return frame
 
@@ -221,11 +221,16 @@ def _require(frame: pd.DataFrame, request: TableRequest, setting: str) -> None:
 
 def _ordered(frame: pd.DataFrame, parts: list[TablePart], request: TableRequest) -> tuple[pd.DataFrame, list[str]]:
     frame.attrs, keys, notes = {}, [key for key in KEYS if key in frame], list[str]()
+    # Two warning levels may have one threshold at a station.
+    if "threshold" in frame and "event" in frame and frame["event"].dtype.kind != "f":
+        keys.insert(keys.index("threshold"), "event")
     frame, rank = in_order(frame, keys)
     if "time" in frame and ("station" in frame if request.unique is None else request.unique):
         frame, notes = merge_duplicates(frame, rank, keys, request.reading.duplicates, lambda row: _place(parts, row))
-    frame = frame[[*keys, *frame.columns.drop(keys)]].reset_index(drop=True)
-    return frame.astype({"station": str}) if "station" in frame else frame, notes
+    columns = {name: frame[name].array for name in (*keys, *frame.columns.drop(keys))}
+    if "station" in columns:
+        columns["station"] = frame["station"].cat.categories.array.take(frame["station"].cat.codes.to_numpy())
+    return pd.DataFrame(columns, copy=False), notes
 
 
 def _place(parts: list[TablePart], row: int) -> str:

@@ -15,20 +15,22 @@ import pyarrow.csv
 
 from exframe.data.tables.cells import DATE, is_date, is_value
 from exframe.data.tables.columns import SAMPLE_ROWS, Columns
-from exframe.data.tables.header import joined_names
+from exframe.data.tables.header import joined_names, known_unit
 from exframe.data.tables.layout import TextLayout, filled, is_comment, sniff, split
 from exframe.data.tables.namer import Namer
-from exframe.data.tables.names import STAMPS, normal_name
+from exframe.data.tables.names import KEYS, STAMPS, matching, normal_name
 from exframe.data.tables.options import PADDED
 from exframe.data.tables.padded import unpad
 from exframe.data.tables.preamble import read_preamble
+from exframe.data.tables.sections import split_sections
 from exframe.data.tables.sheet import Sheet
 from exframe.data.tables.sources import text_blocks
-from exframe.errors import ExframeError
+from exframe.errors import ExframeError, some
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totaal|mean|average|avg|min|max|count):?", re.I)
 _BLANKS = " \t\n\u00a0\u202f\ufeff"
 _FOOTER = 30
+_GIGABYTE = 1 << 30
 # So many short rows are the habit of the program that wrote the file, and no damage.
 _HABIT = 3
 
@@ -42,11 +44,33 @@ def read_text(name: str, stream: IO[bytes], namer: Namer) -> Iterator[Sheet]:
         yield Sheet(name, {}, np.empty(0, int))
         return
     *top, data = data.split(b"\n", layout.start)
+    if not count and len(sections := split_sections(top, data, layout)) > 1:
+        yield from _sections(name, sections, namer, notes)
+        return
     bodies = itertools.chain([(data, count - layout.start)], blocks)
     del data
     for sheet in sheets_under(name, top, layout, bodies, namer, layout.start + 1):
         sheet.notes += notes
         yield sheet
+
+
+def _sections(name: str, sections: list[tuple[int, bytes]], namer: Namer, notes: list[str]) -> Iterator[Sheet]:
+    """The sheets of a file's several tables. One without any variable that is asked for may have another step."""
+    sheets = []
+    for moved, text in sections:
+        if layout := sniff(name, text, namer.reading, namer.expected):
+            *top, body = text.split(b"\n", layout.start)
+            line = moved + layout.start + 1
+            sheets += [(line, sheet) for sheet in sheets_under(name, top, layout, [(body, 0)], namer, line)]
+    asked = [name for name in namer.asked if name not in KEYS]
+    useful = [any(matching(name, sheet.naming.found) for name in asked) for _, sheet in sheets]
+    for (line, _), used in zip(sheets, useful, strict=True):
+        if any(useful) and not used:
+            notes.append(f"{name}, line {line}: skipped a further table, without {some(asked)}.")
+    for (_, sheet), used in zip(sheets, useful, strict=True):
+        if used or not any(useful):
+            sheet.notes += notes
+            yield sheet
 
 
 def sheets_under(
@@ -96,7 +120,8 @@ class _TextTable:
             {ours: stated[name] for ours, name in theirs.items() if stated.get(name)}
             for stated in (self.preamble.units, self.preamble.descriptions)
         )
-        if row := next((row for row in layout.under if len(row) == len(self.header)), None):
+        over = [row for row in groups if 2 * sum(map(bool, map(known_unit, row))) >= len(row)]
+        if row := next((row for row in (*layout.under, *over) if len(row) == len(self.header)), None):
             # A row that tells equal names apart holds no units.
             own = zip(self.columns.naming.names, row, self.header, layout.names, strict=False)
             self.units |= {ours: unit.strip("[]()- ") for ours, unit, new, old in own if ours and unit and new == old}
@@ -104,7 +129,7 @@ class _TextTable:
     def sheet(self, body: bytes, line: int) -> Sheet:
         rows = _Rows(self.columns.name, self.header, self.layout, line, self.ragged, self._keys())
         table, lines = rows.parse(body, self.columns.needed)
-        stored = {int(at): _trimmed(table[at].combine_chunks()) for at in table.column_names}
+        stored = {int(at): _trimmed(table[at]) for at in table.column_names}
         sheet = self.columns.sheet(stored, lines)
         sheet.units, sheet.descriptions, sheet.sites = dict(self.units), dict(self.descriptions), self.preamble.sites
         sheet.notes += rows.notes()
@@ -169,7 +194,7 @@ class _Rows:
         if self.keys < self.usual < self.values and self.ragged != "pad":
             self.cut += lines.tolist()
         for column in beyond:
-            used = _trimmed(table[column].combine_chunks()).is_valid().to_numpy(zero_copy_only=False)
+            used = _trimmed(table[column]).is_valid().to_numpy(zero_copy_only=False)
             for line in lines[used]:
                 self._skip(line, int(column) + 1)
             table, lines = table.filter(pa.array(~used)), lines[~used]
@@ -203,7 +228,9 @@ class _Rows:
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(body or b"\n"),
-                pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 22),
+                pyarrow.csv.ReadOptions(
+                    column_names=names, use_threads=False, block_size=min(len(body) + 1024, _GIGABYTE)
+                ),
                 pyarrow.csv.ParseOptions(
                     delimiter=self.delimiter,
                     newlines_in_values=quotes,
@@ -213,7 +240,9 @@ class _Rows:
                 pyarrow.csv.ConvertOptions(
                     include_columns=columns or names[:1],
                     include_missing_columns=True,
-                    column_types=dict.fromkeys([*names, *columns], pa.large_string()),
+                    column_types=dict.fromkeys(
+                        [*names, *columns], pa.string() if len(body) < _GIGABYTE else pa.large_string()
+                    ),
                     check_utf8=False,
                     strings_can_be_null=True,
                     null_values=[""],
@@ -270,7 +299,8 @@ class _Rows:
         self.skipped.append(line)
 
 
-def _trimmed(column: pa.Array) -> pa.Array:
+def _trimmed(chunks: pa.ChunkedArray) -> pa.Array:
+    column = chunks.chunk(0) if chunks.num_chunks == 1 else chunks.combine_chunks()
     # Most columns have no blank at all, which their bytes show at a glance.
     data = column.buffers()[2]
     if not data or np.frombuffer(data, np.int8).min() > ord(" "):

@@ -6,6 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from exframe.data.tables.dates import calendar_days, date_part, full_year, parse_clock, parse_stamps
+from exframe.data.tables.header import zone_named
 from exframe.data.tables.options import Reading, zone
 from exframe.data.tables.sheet import Sheet, distinct
 
@@ -38,6 +39,7 @@ def take_time(sheet: Sheet, series: pd.DataFrame, reading: Reading, usual_order:
             sheet.refuse(used[-1], ~(minutes < 60), "is not a minute. Mend it.")
             times = times + (minutes * 60).astype("timedelta64[s]")
     if not dates or _tells_clock(cells[used[0]]):
+        offsets = _with_zones(sheet, offsets, reading)
         times = to_utc(sheet, used[0], times, offsets, series, reading)
     for name in used:
         del cells[name]
@@ -103,6 +105,29 @@ def to_utc(
                 "has twice in autumn, as the file does not show which of the two is meant. Offsets such as +02:00 do."
             )
     return utc
+
+
+def _with_zones(sheet: Sheet, offsets: np.ndarray, reading: Reading) -> np.ndarray:
+    """The offsets, with those that a column of zones gives. One zone with summer time becomes that of the sheet."""
+    name = sheet.naming.zone
+    if name not in sheet.cells or not np.isnan(offsets).any() or reading.timezone:
+        return offsets
+    text, rows = distinct(sheet.cells[name])
+    zones = [zone_named(cell) if cell else None for cell in text.tolist()]
+    spans = [found and zone(found).utcoffset(None) for found in zones]
+    given = np.array([np.nan if span is None else span.total_seconds() for span in spans])  # type: ignore[union-attr]
+    if any(found and found != "UTC" for found in zones):
+        sheet.notes.append(
+            f"The times were taken to be in the zone of the column {name}. reading.timezone overrules it."
+        )
+    if len(zones) == 1 and zones[0]:
+        sheet.zone = zones[0]
+    elif not np.isnan(given).any():
+        return np.where(np.isnan(offsets), given[rows], offsets)
+    elif any(text.tolist()):
+        problem = "is no offset from UTC that all rows have. Set reading.timezone, or give the times in UTC."
+        sheet.refuse(name, np.isnan(given)[rows], problem)
+    return offsets
 
 
 def _turns(series: pd.DataFrame, times: np.ndarray, repeated: np.ndarray) -> np.ndarray:

@@ -11,6 +11,9 @@ from typing import IO
 from exframe.data.tables.cells import is_date, is_value
 from exframe.errors import ExframeError, some
 
+# So many dated rows are a series, and no note on the period.
+_SERIES = 5
+
 
 def worksheets(name: str, stream: IO[bytes], pattern: str | None) -> Iterator[tuple[str, IO[bytes]]]:
     """Each sheet that `pattern` names, or else those that hold a series, with a line for each of its rows."""
@@ -23,7 +26,8 @@ def worksheets(name: str, stream: IO[bytes], pattern: str | None) -> Iterator[tu
             for title, rows in sheets.items()
         }
         # Beside sheets of dated rows, the others are legends and lists of stations.
-        dated = [title for title, (dates, values) in counts.items() if 2 * dates > values > 1]
+        fewest = min(_SERIES, max((dates for dates, _ in counts.values()), default=0))
+        dated = [title for title, (dates, values) in counts.items() if 2 * dates > values and dates >= fewest]
         most = max((values for _, values in counts.values()), default=0)
         chosen = dated or [title for title, (_, values) in counts.items() if 2 * values > most]
     if not chosen:

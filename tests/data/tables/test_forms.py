@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import time
 import zipfile
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import xarray as xr
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from service_text import FORMS
 
 from exframe.data.tables import read_table
 from exframe.errors import ExframeError
@@ -169,3 +171,45 @@ def test_real_ensembles_lose_no_row_and_no_digit(real_data, name):
         np.testing.assert_array_equal(np.sort(found[column]), np.sort([float(text) for text in plain[column]]))
     assert len(found) == len(plain)
     assert found["time"].dt.year.between(2000, 2013).all()
+
+
+@settings(SEEDED, max_examples=40)
+@given(tables(), st.sampled_from(["long", "wide", "no header", "workbook"]), st.sampled_from(",;\t"))
+def test_every_layout_gives_the_same_table(tmp_path, table, layout, delimiter):
+    path, keys = tmp_path / "table.csv", [key for key in ("station", "time") if key in table]
+    names, reading = list(table.columns.drop(keys)), {}
+    form = {"sep": delimiter, "index": False, "date_format": "%Y-%m-%d %H:%M", "decimal": ".,"[delimiter == ";"]}
+    if layout == "long":
+        table.melt(keys).sample(frac=1, random_state=0).to_csv(path, **form)
+    elif layout == "wide" and "station" in table:
+        wide, reading = table.pivot(index="time", columns="station"), {"layout": "wide"}
+        wide.set_axis([f"{station} {name}" for name, station in wide], axis=1).reset_index().to_csv(path, **form)
+    elif layout == "workbook":
+        with pd.ExcelWriter(path := tmp_path / "table.xlsx") as book:
+            pd.DataFrame({"About": ["Invented values"]}).to_excel(book, sheet_name="Notes")
+            table.to_excel(book, sheet_name="Hours", index=False, startrow=2)
+    else:
+        table.to_csv(path, header=False, **form)
+        reading = {"names": list(table)}
+    assert_same(read_table(path, require=names[:1], reading=reading), table)
+
+
+PIECES = ["", "\n", "\n\n", ",", ";", "\t", " ", '"', "#", "-", "9", "1,2", "2020-01-01", "time", "x", ":", "(", "é"]
+
+
+@settings(SEEDED, max_examples=150)
+@given(st.data())
+def test_damaged_text_gives_a_table_or_a_clear_error_in_bounded_time(tmp_path, data):
+    text = data.draw(st.sampled_from(list(FORMS.values())))[: data.draw(st.sampled_from([60, 300, 1500]))]
+    for _ in range(data.draw(st.integers(1, 4))):
+        at = data.draw(st.integers(0, len(text)))
+        piece = data.draw(st.sampled_from(PIECES)) * data.draw(st.sampled_from([1, 1, 1, 3, 3000]))
+        text = text[:at] + piece + text[at + data.draw(st.sampled_from([0, 1, 30])) :]
+    (tmp_path / "table.csv").write_text(text, encoding="utf-8")
+    start = time.process_time()
+    try:
+        assert read_table(tmp_path / "table.csv", require=["time"])["time"].notna().all()
+    except ExframeError as error:
+        assert "table.csv" in str(error)
+    # Many times what any of these takes: it tells a search without end, and measures no speed.
+    assert time.process_time() - start < 10
