@@ -23,7 +23,7 @@ def add_field_flags(group: argparse._ActionsContainer) -> None:
 def add_named_flags(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> None:
     """Let the parser take those flags with a name that the arguments have."""
     for flag in {word.partition("=")[0] for word in arguments if word.startswith(_PREFIXES)}:
-        parser.add_argument(flag, dest=flag[2:], type=float if "--periods." in flag else str, help=argparse.SUPPRESS)
+        parser.add_argument(flag, dest=flag[2:], help=argparse.SUPPRESS)
 
 
 def keywords(parsed: argparse.Namespace) -> dict[str, Any]:
@@ -34,7 +34,8 @@ def keywords(parsed: argparse.Namespace) -> dict[str, Any]:
     for key in [key for key in given if "." in key]:
         (setting, _, name), text = key.partition("."), given.pop(key)
         typed = setting == "reading" and (name in ("day_first", "header_line", "max_unpacked_gb") or text[:1] == "[")
-        given.setdefault(setting, {})[name] = parse(text, f"--{key}") if typed and name != "station_pattern" else text
+        typed = setting == "periods" or (typed and name != "station_pattern")
+        given.setdefault(setting, {})[name] = parse(text, f"--{key}") if typed else text
     for pair in given.pop("kind_pairs", ()):
         name, _, kind = pair.partition("=")
         given.setdefault("kinds", {})[name] = kind

@@ -64,6 +64,7 @@ def case(
         member, moment = past.control(control), _choose(pairing, time, area, rule.below)
         grid, values = read(pairing.forecast, moment)
         observed_grid, truth = read(pairing.observed, pairing.match[moment])
+    past.remark()
     limit, unit = rule.threshold if threshold is None else threshold, pairing.observed.unit
     maps = {"observed": ("Observed", observed_grid, truth[0])}
     for number, own in enumerate(chosen, 1):

@@ -36,7 +36,7 @@ def quantile_plot(quantiles: pd.DataFrame, rule: Rule, names: dict[str, str]) ->
     unit = f" ({rule.units})" * bool(rule.units)
     style.label(panel, f"Observed quantile{unit}", f"Forecast quantile{unit}")
     panel.set_ylim(panel.get_xlim())
-    panel.legend(fontsize=8, frameon=False)
+    panel.legend(loc="upper left", fontsize=8, frameon=False)
     return figure
 
 
@@ -85,6 +85,8 @@ def by_setting(table: pd.DataFrame, column: str, axis: str, scores: list[str], n
         panel.legend(fontsize=8, frameon=False)
     for panel in axes:
         panel.set_ylim(bottom=min(0, max(panel.get_ylim()[0], -0.1)))
+        if "" not in seasons:
+            panel.label_outer()
     _legend(figure, names)
     return figure
 

@@ -1,6 +1,7 @@
 """The settings of `exframe warn` that say how to read, in the terms of the reader of fields."""
 
 import dataclasses
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -21,6 +22,7 @@ class Inputs:
 
     `cumulative` and `field_hours` are `accumulated` and `periods` for the forecast alone, whatever the observations
     are called. `learned` is what reading an archive of tables found out about how they are written.
+    `archived` are the variables that a rule's settings name, which new files need not have.
     """
 
     cumulative: bool | None = None
@@ -31,12 +33,17 @@ class Inputs:
     level: float | str | None = None
     kinds: Mapping[str, str] | None = None
     accumulated: Sequence[str] | None = None
-    periods: Mapping[str, float] | None = None
+    periods: Mapping[str, float | Sequence[float]] | None = None
     units: Mapping[str, str] | None = None
     columns: Mapping[str, str] | None = None
     reading: Mapping[str, Any] | None = None
     stations: Source | None = None
     learned: Mapping[str, Any] | None = None
+    archived: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if isinstance(self.accumulated, str):
+            object.__setattr__(self, "accumulated", [self.accumulated])
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
@@ -61,8 +68,8 @@ class Inputs:
             flags=True,
         )
         apart = [] if observed_files is None else listed(observed_files, "--observed-files")
-        table = {"reading": self.reading, "learned": self.learned}
-        return Sources(listed(files, "FILE"), options, [members], apart, stations=self.stations, table=table)
+        table, paths = {"reading": self.reading, "learned": self.learned}, listed(files, "FILE")
+        return Sources(paths, options, [members], apart, stations=self.stations, table=table, beside=self.archived)
 
     def forecast(self, sources: Sources, members: str) -> Field:
         """The variable `members`; several that match it are a member each."""
@@ -76,31 +83,40 @@ class Inputs:
             own["periods"] = {"*": checked_hours(self.field_hours, "field_hours")}
         return Field(forecast.parts, replace(forecast.options, **own)) if own else forecast
 
-    def kept(self, sources: Sources, forecast: Field) -> dict[str, Any]:
-        """The settings that bear on the forecast, as plain values for its rule."""
-        unit, hours = (forecast.options.of(setting, forecast.names) for setting in ("units", "periods"))
-        settings = {
-            "level": self.level if isinstance(self.level, str | None) else float(self.level),
-            "units": unit and {"*": unit},
-            "periods": hours and {"*": float(hours)},
-            "missing_values": self._missing_values(),
-            "valid_range": None if self.valid_range is None else [float(end) for end in self.valid_range],
-            "columns": self._columns(),
-            "reading": dict(self.reading or {}),
-            "learned": sources.learned(),
-        }
-        return {key: value for key, value in settings.items() if value or value == 0}
+    def kept(self, sources: Sources) -> dict[str, Any]:
+        """The settings as plain values, for a rule. It has `cumulative` of its own, and names no files."""
+        plain = replace(self, cumulative=None, stations=None, member_dimension=None, columns=self._columns())
+        plain = replace(plain, missing_values=self._missing_values(), learned=sources.learned())
+        settings = json.loads(json.dumps(vars(plain), default=_plain))
+        return {key: value for key, value in settings.items() if value not in (None, {}, [])}
 
     def over(self, kept: Mapping[str, Any]) -> Self:
-        """With the settings that a rule `kept`, where none are given."""
+        """With the settings that a rule `kept`, where these say nothing of the same matter."""
         given = replace(self, missing_values=self._missing_values() or None)
-        return replace(given, **{key: value for key, value in kept.items() if getattr(given, key) is None})
+        overruled = {"field_hours": self.periods, "accumulated": self.cumulative}
+        merged = {
+            key: value | dict(getattr(given, key) or {}) if isinstance(value, dict) else value
+            for key, value in kept.items()
+            if (isinstance(value, dict) or getattr(given, key) is None) and overruled.get(key) is None
+        }
+        names = [name for key in ("kinds", "accumulated", "periods", "units") for name in kept.get(key, ())]
+        return replace(given, **merged, archived=names)
 
     def _columns(self) -> dict[str, str]:
         return {**(self.columns or {}), **({"member": self.member_dimension} if self.member_dimension else {})}
 
     def _missing_values(self) -> list[float]:
         return [] if self.missing_values is None else np.ravel(self.missing_values).astype(float).tolist()
+
+
+def unsaid(field: Field) -> list[str]:
+    """What was noticed in a field, less what the reader of tables has logged as it went."""
+    said = {note for part in field.parts if part.screened for note in part.notes}
+    return [remark for remark in field.remarks() if remark not in said]
+
+
+def _plain(value: Any) -> Any:
+    return dict(value) if isinstance(value, Mapping) else np.asarray(value).tolist()
 
 
 def checked_hours(hours: float, setting: str) -> float:

@@ -14,7 +14,7 @@ from exframe.data.pairing import Extract
 from exframe.errors import ExframeError
 from exframe.files import Source
 from exframe.warn import dataset, kernel, new_run
-from exframe.warn.inputs import Inputs
+from exframe.warn.inputs import Inputs, unsaid
 from exframe.warn.neighbourhood import Discs, discs
 from exframe.warn.periods import read
 from exframe.warn.rule import Rule
@@ -39,7 +39,7 @@ def issue(
     level: float | str | None = None,
     kinds: Mapping[str, str] | None = None,
     accumulated: Sequence[str] | None = None,
-    periods: Mapping[str, float] | None = None,
+    periods: Mapping[str, float | Sequence[float]] | None = None,
     units: Mapping[str, str] | None = None,
     columns: Mapping[str, str] | None = None,
     reading: Mapping[str, Any] | None = None,
@@ -66,7 +66,7 @@ def issue(
         files.refuse_unused()
         new_run.point_out_changes(forecast, rule)
         grid, values = _apply(rule, forecast)
-    for remark in forecast.field.remarks():
+    for remark in unsaid(forecast.field):
         log.info(remark)
     maps = dataset.labelled(values, rule, grid, forecast)
     if out is not None:

@@ -29,9 +29,9 @@ def variable_name(rule: Rule, sources: object, members: str | None) -> str:
 
 def with_rule(inputs: Inputs, rule: Rule, name: str) -> Inputs:
     """The settings, completed by those that the rule was tuned with."""
-    if inputs.cumulative is None and inputs.accumulated is None:
-        inputs = replace(inputs, cumulative=rule.cumulative)
-    return inputs.over(rule.reading) if name == rule.variable else inputs
+    silent = inputs.cumulative is None and inputs.accumulated is None
+    inputs = inputs.over(rule.reading) if name == rule.variable else inputs
+    return replace(inputs, cumulative=rule.cumulative) if silent else inputs
 
 
 def as_tuned(sources: Sources, inputs: Inputs, rule: Rule, name: str) -> Field:

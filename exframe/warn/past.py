@@ -9,7 +9,7 @@ from exframe.data.fields.part import HOUR
 from exframe.data.pairing import Pairing, Sources, meet, pair
 from exframe.errors import ExframeError, suggest
 from exframe.warn import periods
-from exframe.warn.inputs import checked_hours
+from exframe.warn.inputs import checked_hours, unsaid
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,8 @@ class Past:
 
     def remark(self) -> None:
         """Add what was noticed in the values, once they have been read."""
-        self._say([*self.forecast.remarks(), *self.observed.remarks()])
+        self._say([*unsaid(self.forecast), *unsaid(self.observed)])
+        self.decisions = list(dict.fromkeys([*self.decisions, *self.forecast.remarks(), *self.observed.remarks()]))
 
     def _say(self, notes: list[str]) -> None:
         for note in dict.fromkeys(notes):

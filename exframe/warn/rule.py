@@ -20,7 +20,8 @@ FORMAT = 2
 _SINCE_2 = ("below", "statistic", "forecast", "reading")
 _STATISTICS = {"sum": "in", "mean": "on average over", "max": "at some time in", "min": "at some time in"}
 _READING: dict[str, Any] = {"level": str | int | float, "missing_values": list, "valid_range": list}
-_READING |= dict.fromkeys(("units", "periods", "columns", "reading", "learned"), dict)
+_READING |= {"field_hours": int | float, "accumulated": list}
+_READING |= dict.fromkeys(("kinds", "units", "periods", "columns", "reading", "learned"), dict)
 
 
 @dataclass(frozen=True, kw_only=True)

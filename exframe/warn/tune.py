@@ -74,7 +74,7 @@ def tune(
     level: float | str | None = None,
     kinds: Mapping[str, str] | None = None,
     accumulated: Sequence[str] | None = None,
-    periods: Mapping[str, float] | None = None,
+    periods: Mapping[str, float | Sequence[float]] | None = None,
     units: Mapping[str, str] | None = None,
     columns: Mapping[str, str] | None = None,
     reading: Mapping[str, Any] | None = None,
@@ -128,7 +128,7 @@ def tune(
         past.remark()
         assessor = Assessor(counter.tally, score, seed)
         table = sensitivity.tabulate(assessor, settings, counter.moments, variations)
-        rule = _rule(table.iloc[0].to_dict(), counter, pairing, members, inputs.kept(files, past.forecast))
+        rule = _rule(table.iloc[0].to_dict(), counter, pairing, members, inputs.kept(files))
         curves = [
             assessor.curves(setting, range(rule.fields or 0)).assign(model="control" if setting.control else "ensemble")
             for name, setting in settings

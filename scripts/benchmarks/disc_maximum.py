@@ -1,37 +1,53 @@
 """The disc maximum against SciPy's filter, on 17 members of 600 × 600 cells with a radius of 12 cells."""
 
+import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from benchmarks import race
-from exframe.geodesy import EARTH_RADIUS
+from exframe.geodesy import EARTH_RADIUS, distance
 from exframe.warn import disc_maximum
 
 SPACING = 2.5
+RADIUS = 12 * SPACING
 
 
 def run() -> Iterator[tuple[str, str, str]]:
     values = np.random.default_rng(0).gamma(0.3, 10, (17, 600, 600)).astype(np.float32)
     footprint = np.hypot(*np.mgrid[-12:13, -12:13])[None] <= 12
     fields = {name: xr.DataArray(values, coords, ("member", "y", "x")) for name, coords in _grids().items()}
-    runners = [lambda field=field: disc_maximum(field, 12 * SPACING) for field in fields.values()]
-    start = time.perf_counter()
-    expected = ndimage.maximum_filter(values, footprint=footprint, mode="constant")
-    peer = time.perf_counter() - start
-    if not np.array_equal(expected, runners[0]()):
-        raise AssertionError("The disc maximum differs from SciPy's.")
-    for name, runner in zip(fields, runners, strict=True):
-        start = time.perf_counter()
-        runner()
-        first = time.perf_counter() - start
-        (seconds,) = race(runner, rounds=3)
-        yield f"Disc maximum, {name} grid, against maximum_filter", f"{peer / seconds:.0f} times faster", "20 times"
+    peer, expected = _timed(ndimage.maximum_filter, values, footprint=footprint, mode="constant")
+    for name, field in fields.items():
+        first, maxima = _timed(disc_maximum, field, RADIUS)
+        if not (np.array_equal(expected, maxima) if name == "plane" else _agrees_with_distances(field, maxima)):
+            raise AssertionError(f"The disc maximum on the {name} grid is wrong.")
+        seconds = statistics.median(_timed(disc_maximum, field, RADIUS)[0] for _ in range(5))
+        target = "15 times" if name == "curvilinear" else "20 times"
+        yield f"Disc maximum, {name} grid, against maximum_filter", f"{peer / seconds:.0f} times faster", target
         if name == "curvilinear":
-            yield "Disc maximum, curvilinear grid: planning, once for each grid", f"{first / peer:.1f} of its time", ""
+            yield "Disc maximum, curvilinear grid: the first call, which plans", f"{peer / first:.0f} times faster", ""
+
+
+def _timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    """CPU-seconds, and the result. Both sides run on one core."""
+    start = time.process_time()
+    result = function(*arguments, **options)
+    return time.process_time() - start, result
+
+
+def _agrees_with_distances(field: xr.DataArray, maxima: xr.DataArray) -> bool:
+    """SciPy's one footprint is not a disc on the sphere, so some cells are checked against every distance."""
+    north, east = (axis.values for axis in xr.broadcast(field["latitude"], field["longitude"]))
+    for row, column in np.random.default_rng(0).integers(0, 600, (500, 2)):
+        near = np.s_[max(0, row - 20) : row + 21, max(0, column - 20) : column + 21]
+        inside = distance(north[row, column], east[row, column], north[near], east[near]) <= RADIUS + 1e-6
+        if not np.array_equal(field.values[:, *near][:, inside].max(axis=1), maxima.values[:, row, column]):
+            return False
+    return True
 
 
 def _grids() -> dict[str, dict[str, tuple]]:

@@ -46,6 +46,16 @@ def test_a_time_or_an_area_chooses_the_case(data):
     assert "05-01 04:00" in warn.case(marked, **GIVEN, area=(42, 43.5, 1, 2.5))["observed"].comment
 
 
+def test_both_sides_are_read_as_in_tuning(data):
+    bare = xr.Dataset({"ff": data.forecast, "wind": data.analysis * 3600 / 1852}).drop_attrs()
+    units = {"ff": "m/s", "wind": "kt"}
+    rule = warn.tune(bare, members="ff", observed="wind", threshold=10, radius=0, units=units).rule
+    maps = warn.case(bare, rules=rule, observed="wind", time="2023-05-01T01")
+    np.testing.assert_allclose(maps["observed"], bare.wind[0, 0])
+    np.testing.assert_allclose(maps["control"], bare.ff[0, 0, 0] * 3600 / 1852, rtol=1e-6)
+    assert warn.issue(rule, bare.ff).optimal_quantile.units == "knot"
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -72,6 +72,16 @@ def test_wrf_totals_are_differenced_and_flags_overrule_the_name(tmp_path, monkey
     )
 
 
+def test_a_flag_says_that_gauges_are_stamped_at_the_start_of_their_period(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    TRUTH.rename("tp").to_netcdf("runs.nc")
+    gauges(TRUTH).assign(time=lambda rows: rows.time - pd.Timedelta(hours=3)).to_csv("gauges.csv", index=False)
+    flags = "--members tp --observed rain --threshold 2 --radius 0 --dressing 0 --periods.rain [0,3]"
+    assert main(["warn", "tune", "runs.nc", "gauges.csv", *flags.split()]) == 0
+    assert (warn.Rule.load("rule.json").value, warn.Rule.load("rule.json").cases) == (1, 24)
+    assert main(["warn", "issue", "rule.json", "runs.nc", "--no-picture"]) == 0
+
+
 def test_stations_in_other_units_take_their_positions_from_a_table():
     observed = gauges(TRUTH, "wind").assign(wind=lambda rows: 3 * rows.wind.round())
     positions = observed.drop_duplicates("station")[["station", "latitude", "longitude"]]
