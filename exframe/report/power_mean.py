@@ -179,8 +179,8 @@ def _map(gain: PowerGain, field: pd.DataFrame, model: str) -> tuple[Figure, str]
     for panel, (title, (values, colours, units)) in zip(panels, fields.items(), strict=True):
         if nearest is None:
             area = min(70, 30_000 / len(east))
-            look = {"edgecolors": style.GREY, "linewidths": area / 230, "zorder": dot_layer(len(east))}
-            panel.scatter(east, north, area, colours.to_rgba(values), **look)
+            fill, layer = colours.to_rgba(values), dot_layer(len(east))
+            panel.scatter(east, north, area, fill, edgecolors=style.GREY, linewidths=area / 230, zorder=layer)
             basemap.draw(panel, east, north)
         else:
             panel.pcolormesh(_EAST, _NORTH, colours.to_rgba(values[nearest]), rasterized=True)

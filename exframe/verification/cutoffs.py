@@ -1,7 +1,7 @@
 """The exact search for the probability from which to warn. A warning is `probability >= cutoff`."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,7 +63,8 @@ def tune_cutoffs(
     gather: Gather = alone,
 ) -> dict[str, np.ndarray]:
     """Each yes/no score's best cut-off, of shape (lead, event), on `cases`, which may come in pieces."""
-    names, pieces = tuned_scores(betas, cost_loss), [cases] if isinstance(cases, Mapping) else cases
+    names = tuned_scores(betas, cost_loss)
+    pieces: Iterable[Any] = [cases] if isinstance(cases, Mapping) else cases
     needed = (piece.drop_vars(set(piece.data_vars) - {"observed", "limit", "probability"}) for piece in pieces)
     store = CaseStore((CasePiece({"the model": piece}) for piece in needed), gather)
     shape = (len(store.hours), store.layout.sizes["event"])

@@ -67,7 +67,7 @@ def _on_missing(store: CaseStore, cases: int) -> Iterator[str]:
             yield lead, known, found
 
     def counts(chunk: Chunk) -> Sums:
-        found: Sums = {"observed": sum(np.sum(~np.isfinite(chunk.read("observed", lead))) for lead in leads)}
+        found: Sums = {"observed": np.sum([~np.isfinite(chunk.read("observed", lead)) for lead in leads])}
         found["limit"] = np.isnan([chunk.read("limit", event) for event in events]).any(axis=0).sum()
         for lead, known, lacking in gaps(chunk):
             found[lead] = np.count_nonzero(known, axis=1)

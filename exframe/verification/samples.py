@@ -95,8 +95,8 @@ class Sampler:
                     spool.append(chunk, group[chunk["site"]])
                 for index in np.unique(group):
                     gathered = self.store.gather([dict(chunk) for chunk in spool.chunks(index)])
-                    for site, chunk in _sites([chunk for chunks in gathered for chunk in chunks]):
-                        if sample := self._sample(kind, pairs, [chunk], alone, tune=False):
+                    for site, own in _sites([chunk for chunks in gathered for chunk in chunks]):
+                        if sample := self._sample(kind, pairs, [own], alone, tune=False):
                             yield site, sample
 
     def _pairs(self) -> Iterator[tuple[str, CommonCases]]:

@@ -34,7 +34,7 @@ def with_interval(value: float, low: float, high: float) -> str:
     """'0.512 (0.480 to 0.541)', with more decimals for a narrow interval."""
     if np.isnan(low):
         return number(value)
-    digits = int(np.clip(1 - np.floor(np.log10(high - low)), 3, 9)) if high > low else 3
+    digits = int(np.clip(1 - np.floor(np.log10(high - low)), 3, 9)) if high - low > 1e-9 else 3
     return f"{value:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
 
 
