@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # sbatch scripts/slurm.sh CONFIG RUN [FLAGS...]
-# One task for each GPU; exframe reads the counts from SLURM. A requeued job goes on from its last epoch.
+# One task for each GPU; exframe reads the counts from SLURM. A requeued job goes on from where it was stopped.
 #SBATCH --job-name=exframe
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=4

@@ -5,6 +5,7 @@ Installing it cannot be undone, so it needs a process of its own.
 """
 
 import contextlib
+import re
 import traceback
 
 import torch
@@ -20,6 +21,10 @@ KIND = "standin"
 aten = torch.ops.aten
 COPIES = (aten._to_copy.default, aten.copy_.default)
 INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
+# CUDA has no deterministic kernel for these; see `torch.use_deterministic_algorithms`.
+UNREPEATABLE = re.compile(
+    r"(grid_sampler|adaptive_\w+_pool|upsample_\w*(linear|cubic)|reflection_pad)\w*_backward|histc|nll_loss2d"
+)
 waits = []
 
 
@@ -60,6 +65,8 @@ class Factories(TorchDispatchMode):
 
 
 def run(operation, args, kwargs):
+    if torch.are_deterministic_algorithms_enabled() and UNREPEATABLE.search(str(operation)):
+        raise RuntimeError(f"{operation} does not have a deterministic implementation.")
     given = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
     at_home = [tensor for tensor in given if not isinstance(tensor, Remote)]
     indexing, asked = operation.overloadpacket in INDEXING, kwargs.get("device")

@@ -24,12 +24,17 @@ def test_a_checkpoint_gives_the_forecasts_that_it_gave(model, inputs):
     pd.testing.assert_frame_equal(pd.read_csv("now.csv")[list(then)], then, rtol=1e-3, atol=1e-5)
 
 
-def test_a_run_folder_trains_on():
-    first = pd.read_csv("stations/log.csv")
-    exframe.fit(out="stations", resume=True, overrides={"trainer.max_epochs": 2})
-    log = pd.read_csv("stations/log.csv")
-    pd.testing.assert_frame_equal(log[:1][list(first)], first)
-    assert log["val_loss"][1] < log["val_loss"][0]
+@pytest.mark.parametrize("run", ["stations", "scheduled"])
+def test_a_run_folder_trains_on_as_the_version_that_wrote_it_did(run):
+    then = pd.read_csv(f"{run}-log.csv")
+    exframe.fit(out=run, resume=True, overrides={"trainer.max_epochs": len(then)})
+    pd.testing.assert_frame_equal(pd.read_csv(f"{run}/log.csv")[list(then)], then, rtol=1e-4, atol=1e-5)
+
+
+def test_a_run_folder_is_a_start_for_fine_tuning():
+    exframe.fit(out="tuned", start_from="stations", overrides={"model.learning_rate": 0, "trainer.max_epochs": 1})
+    losses = [pd.read_csv(f"{run}/log.csv")["val_loss"].item() for run in ("tuned", "stations")]
+    assert losses[0] == pytest.approx(losses[1], rel=1e-5)
 
 
 def test_a_run_folder_keeps_the_training_that_it_started_with():

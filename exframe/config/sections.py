@@ -13,8 +13,8 @@ class Comparison:
     """What `compare` trains and scores. `fit` ignores it.
 
     Args:
-        heads: Names, or `class_path` with any of `init_args`, `name`, and its own `backbone`, `learning_rate`,
-            `weight_decay`, `patience`, `averaging` and `schedule`. By default model.head.
+        heads: Names, or `class_path` with any of `init_args`, `name`, and its own `backbone` and other settings of
+            `model`. By default model.head.
         baselines: Names, or `class_path` with `init_args` and `name`. By default those that the data can serve.
         seeds: How many seeds, counting up from seed_everything, or a list of them.
         average_seeds: Score the average of the seeds' forecasts, instead of averaging their scores.

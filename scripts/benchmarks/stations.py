@@ -38,7 +38,7 @@ def run() -> Iterator[tuple[str, str, str]]:
             "under 2 GB",
         )
         ratio, rate = pool.submit(_speed, settings, folder / "speed").result()
-    yield "fit's training samples a second, over a bare loop's", f"{ratio:.2f} ({rate:,.0f} a second)", "at least 0.85"
+    yield "fit's training samples a second, over a bare loop's", f"{ratio:.2f} ({rate:,.0f} a second)", "at least 0.92"
 
 
 class Race(Callback):
@@ -48,8 +48,8 @@ class Race(Callback):
     start = 0.0
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self.backbone, self.head = copy.deepcopy((pl_module.backbone, pl_module.head))
-        self.parameters = [*self.backbone.parameters(), *self.head.parameters()]
+        self.model = copy.deepcopy(pl_module, {id(trainer): None})
+        self.parameters = list(self.model.parameters())
         self.optimizer = torch.optim.AdamW(self.parameters, pl_module.learning_rate, fused=True)
         loader = trainer.datamodule.train_dataloader()
         self.batches = [
@@ -64,7 +64,7 @@ class Race(Callback):
         start = time.perf_counter()
         for ready in self.batches:
             self.optimizer.zero_grad()
-            self.head.loss(self.backbone(ready), ready).backward()
+            self.model.head.loss(*self.model.features(ready)).backward()
             torch.nn.utils.clip_grad_norm_(self.parameters, trainer.gradient_clip_val)
             self.optimizer.step()
         self.seconds.append((ours, time.perf_counter() - start))

@@ -1,5 +1,9 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+import synthetic
+import torch
 
 from exframe.data.batches import Batches
 
@@ -22,3 +26,12 @@ def test_each_epoch_has_its_own_order():
     first = next(iter(batches))
     batches.set_epoch(1)
     assert list(first) != list(next(iter(batches)))
+
+
+def test_batches_for_a_gpu_hold_no_expanded_tensor_which_could_not_be_pinned():
+    data = synthetic.Synthetic()
+    data.trainer = SimpleNamespace(strategy=SimpleNamespace(root_device=torch.device("cuda")))
+    loader, expanded = data.loader(data.samples("val")), torch.arange(3.0).expand(2, 3)
+    assert loader.pin_memory
+    assert expanded.equal(ready := loader.collate_fn({"x": expanded})["x"])
+    assert ready.stride() == (3, 1)

@@ -63,8 +63,10 @@ def test_one_and_two_processes_give_the_same_scores_and_rows(nodes, name, monkey
     config, inputs = json.loads((nodes / "jobs.json").read_text())[name]
     assert len(Experiment(config).datamodule().samples("test")) % 2
     two_ranks.score_and_forecast(nodes / name, inputs, nodes / name / "one")
-    for file in ("scores.csv", "forecast.csv"):
-        assert (nodes / name / "one" / file).read_text() == (nodes / name / "two" / file).read_text()
+    one, two = (nodes / name / count for count in ("one", "two"))
+    # The ranks' sums are added in another order.
+    pd.testing.assert_frame_equal(*(pd.read_csv(run / "scores.csv") for run in (one, two)), rtol=1e-9, atol=1e-12)
+    assert (one / "forecast.csv").read_text() == (two / "forecast.csv").read_text()
 
 
 def test_ranks_see_different_samples_and_noise_and_need_no_target(nodes):

@@ -14,6 +14,7 @@ from lightning import Callback
 
 import exframe
 from exframe import ExframeError
+from exframe.files import write_text
 from exframe.model.auto_head import auto_epochs, auto_head
 from exframe.model.checkpoint import Checkpoint
 
@@ -179,6 +180,15 @@ def test_a_config_needs_only_data_and_the_run_records_the_rest(tmp_path):
     assert settings["model"]["head"]["class_path"] == auto_head(data.description.target)["class_path"]
     assert settings["model"]["backbone"]["class_path"] == "MLP"
     assert settings["trainer"]["max_epochs"] == auto_epochs(-(-len(data.samples("train")) // 64))
+
+
+def test_text_files_are_utf8_with_plain_line_ends_on_windows_too(tmp_path, monkeypatch):
+    monkeypatch.setattr("os.linesep", "\r\n")
+    exframe.fit(synthetic.config(epochs=1), tmp_path)
+    assert (tmp_path / "log.csv").read_bytes().count(b"\n") == 2
+    assert b"\r" not in (tmp_path / "log.csv").read_bytes()
+    write_text(tmp_path / "name.txt", "Łeba")
+    assert (tmp_path / "name.txt").read_bytes() == b"\xc5\x81eba"
 
 
 def test_a_full_disk_is_named_and_leaves_the_earlier_checkpoints_whole(run, tmp_path, monkeypatch):

@@ -19,13 +19,13 @@ CONFIG = [synthetic.config("EnsembleHead", epochs=12), {"model.patience": None}]
 pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork")
 
 
-def attempt(folder, fatal_write=None):
+def attempt(folder, fatal_write=None, kind=signal.SIGKILL):
     writes, write_bytes = iter(range(10_000)), Path.write_bytes
 
     def dying(path, content):
         if next(writes) == fatal_write:
             write_bytes(path, content[: len(content) // 2])
-            os.kill(os.getpid(), signal.SIGKILL)
+            signal.raise_signal(kind)
         return write_bytes(path, content)
 
     Path.write_bytes = dying
@@ -54,8 +54,7 @@ def test_a_run_killed_again_and_again_ends_with_the_weights_of_an_unbroken_one(t
         process.join()
         assert process.exitcode == -signal.SIGKILL
     for kind, status in ((signal.SIGTERM, 143), (signal.SIGINT, 130)):
-        wait_for_an_epoch(broken, process := start(broken))
-        os.kill(process.pid, kind)
+        process = start(broken, 1, kind)
         process.join()
         assert process.exitcode == status
     for _ in range(4):

@@ -17,7 +17,7 @@ from exframe import plugins
 from exframe.workflows import test as scoring
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork")
-SHORT = {"trainer": {"max_epochs": 1, "limit_train_batches": 2}, "scoring.resamples": 0}
+SHORT = {"trainer": {"max_epochs": 1, "limit_train_batches": 2, "deterministic": True}, "scoring.resamples": 0}
 NAMES = ["station", "graph", "grid", *plugins.registered("head")]
 
 

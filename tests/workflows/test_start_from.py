@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -7,6 +8,7 @@ from station_tables import table
 import exframe
 from exframe import ExframeError, Forecaster
 from exframe.cli import main
+from exframe.datamodules import Stations
 from exframe.model.checkpoint import Checkpoint
 
 STILL = {"model.learning_rate": 0, "trainer.max_epochs": 1}
@@ -65,6 +67,19 @@ def test_newer_data_is_scaled_as_the_run_was(run, tmp_path):
     before, after = (Checkpoint.load(one).model for one in (run, tmp_path))
     assert after.head.scaling == before.head.scaling
     assert after.description.partition.of(pd.to_datetime(["2020-02-25"]).to_numpy()) == 0
+
+
+def test_windier_data_is_rescaled_in_the_scaling_of_the_run():
+    frame = table(2, steps=240)
+    earlier = Stations(frame, "wind_speed").description
+    data = Stations(frame.assign(wind_speed=2 * frame["wind_speed"] + 3), "wind_speed", rescale=0.2)
+    data.continue_from(earlier)
+    before = next(data.samples("train").batches(50))
+    after = data.augment(next(data.samples("train").batches(50)), 0, 0)
+    channel = earlier.inputs["history"].channels.index("wind_speed")
+    speeds, scaled = (torch.cat([one[key] for one in (before, after)]) for key in ("latest", "history"))
+    assert not torch.equal(before["latest"], after["latest"])
+    assert np.corrcoef(speeds[:, 0], scaled[:, 0, -1, channel])[0, 1] == pytest.approx(1, abs=1e-6)
 
 
 def test_what_the_weights_cannot_serve_is_refused(run, tmp_path):
