@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from exframe.datamodules.knmi import read_knmi
+from exframe.files import find
 
 STATIONS = (
     *(215, 235, 240, 249, 251, 260, 267, 269, 270, 273, 275, 277, 278, 279, 280),
@@ -15,8 +16,10 @@ VARIABLES = ("wind_speed", "wind_direction", "temperature", "humidity", "precipi
 
 
 def cut(folder: Path, first: int = 2016, last: int = 2018) -> pd.DataFrame:
-    """The table of those years, from the files `uurgeg_<station>_2011-2020.zip` in `folder`."""
-    decades = (read_knmi([folder / f"uurgeg_{station}_2011-2020.zip"], VARIABLES) for station in STATIONS)
+    """The table of those years, from the files `uurgeg_<station>_2011-2020.zip` in `folder`, at any depth."""
+    decades = (
+        read_knmi(find(folder / f"**/uurgeg_{station}_2011-2020.zip", "folder"), VARIABLES) for station in STATIONS
+    )
     parts = [rows[rows["time"].between(f"{first}-01-01", f"{last + 1}-01-01", inclusive="right")] for rows in decades]
     return pd.concat(parts, ignore_index=True)
 

@@ -183,6 +183,12 @@ def _check(events: Events) -> None:
                 f"Every training case reaches the threshold {events.label(index)}. "
                 + ("Lower it in thresholds, or check the target's units." if events.below else remedy)
             )
+        if always := np.count_nonzero(events.base_rates[:, index] == int(not events.below)):
+            log.warning(
+                "At %d site(s), every training case reaches the threshold %s. For rain, wet_only or strict avoids that.",
+                always,
+                events.label(index),
+            )
     for note in events.notes():
         log.warning(note)
 

@@ -59,6 +59,8 @@ def _summary(outlook: Outlook, event: int) -> dict[str, Any]:
         state, text = "unknown" if untuned else "clear", "No warning." if len(untuned) < len(cutoffs) else ""
         if warned.any():
             state, text = "warned", f"Warning at {sites}{'s' * (len(warned) > 1)}, {_period(outlook, warned.any(0))}."
+        if always := [f"+{hours:g} h" for hours in outlook.hours[cutoffs == 0]]:
+            text += f" At {some(always)} it always warns, since no cut-off above 0 did better in tuning."
         if untuned:
             text += f" Judge by the probability{f' at {some(untuned)}' if text else ''}: no cut-off was tuned."
         site, lead = np.unravel_index(np.nanargmax(chance), chance.shape)

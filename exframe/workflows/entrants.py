@@ -21,7 +21,7 @@ from exframe.data.thresholds import UnseenEvents
 from exframe.errors import ExframeError, refuse_unknown
 from exframe.model.checkpoint import SETTINGS, Checkpoint
 from exframe.model.forecast import DistributionalForecast, Forecast
-from exframe.model.stored import BEST
+from exframe.model.stored import BEST, read
 from exframe.workflows import runs
 from exframe.workflows.cases import Forecasting, pooled
 from exframe.workflows.cutoffs import tune
@@ -94,8 +94,7 @@ class Lineup:
 
     def finished(self, folder: Path) -> bool:
         """Whether every run is in the folder, trained and tuned."""
-        paths = [entrant.place(folder, seed, event) / BEST for entrant, seed, event in self._runs()]
-        return all(path.exists() and Checkpoint.load(path).tuned for path in paths)
+        return all(_finished(entrant.place(folder, seed, event)) for entrant, seed, event in self._runs())
 
     def references(self, experiment: Experiment, data: DataModule, device: torch.device) -> list[Contender]:
         """The baselines, fitted and tuned."""
@@ -182,7 +181,7 @@ def train_run(
 ) -> Checkpoint:
     """Train one run of a comparison, or find it trained."""
     if distributed.rank() == 0:
-        log.info("Training %s", name)
+        log.info("%s %s", "Keeping" if _finished(place) else "Training", name)
     with Tracker(run.tracking, run.settings, place, name, group) as tracker:
         return train(run, data, run.model(data.description), place, device, tracker)
 
@@ -198,6 +197,11 @@ def claim(folder: Path) -> None:
 def slug(name: str) -> str:
     """A name as that of a folder."""
     return re.sub(r"[^\w+=-]", "_", name)
+
+
+def _finished(place: Path) -> bool:
+    """Cut-offs are the last thing that a run writes."""
+    return (place / BEST).exists() and bool(read(place / BEST)["tuned"])
 
 
 def _inherit(kind: str, spec: Any, configured: dict[str, Any], place: str) -> dict[str, Any]:

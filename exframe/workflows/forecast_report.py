@@ -10,12 +10,14 @@ import numpy as np
 import xarray as xr
 
 from exframe.data.datamodule import Batch, Samples
+from exframe.errors import some
 from exframe.report.forecast_page import write_forecast_page
 from exframe.report.outlook import Outlook, Recent
 
 log = logging.getLogger(__name__)
 
 _MOST_NOTES = 1000
+_SHOWN_UNITS = {"1": "", "degC": "°C", "degF": "°F", "m s-1": "m/s"}
 
 
 class LatestSamples(Samples):
@@ -34,8 +36,10 @@ def write_report(path: Path, forecasts: xr.Dataset, samples: Samples, notes: lis
     """The page of `forecasts`, which have one issue time."""
     events, recent = samples.description.events, samples.recent()
     labels = [events.label(index) for index in range(len(events))]
-    units = samples.description.target.units
-    outlook = Outlook(forecasts.isel(time=0), labels, "" if units == "1" else units, recent and Recent(*recent))
+    units = _SHOWN_UNITS.get(samples.description.target.units, samples.description.target.units)
+    outlook = Outlook(forecasts.isel(time=0), labels, units, recent and Recent(*recent))
+    if outlook.stations and (absent := sorted(set(samples.description.sites.names) - set(outlook.stations))):
+        notes = [f"No forecast for {some(absent, 10)}, which the input lacks.", *notes]
     write_forecast_page(path, outlook, notes)
     log.info("Wrote %s", path)
 

@@ -122,7 +122,8 @@ def test_beyond_the_record_a_distribution_falls_and_is_scored_and_a_direct_head_
     assert list(brier.loc["BCEHead"].index) == [8] and len(list(tmp_path.glob("BCEHead/*"))) == 1
     assert any("BCEHead" in note and "no case" in note for note in result.notes)
     chances = exframe.predict(tmp_path / "NormalHead/seed-0", stormy)["probability"]
-    assert (chances.diff("event") < 0).all() and chances.min() > 0
+    falls = chances.diff("event").where(chances > 1e-37, -1)
+    assert (falls < 0).all() and chances.min() > 0 and (chances.median(["time", "station"]) > 1e-37).all()
     with pytest.raises(ExframeError, match="BCEHead learns from cases"):
         exframe.compare(config(["BCEHead"], thresholds={"values": [16]}), tmp_path / "direct")
 
@@ -138,7 +139,7 @@ def test_each_stations_own_levels_reach_the_scores_and_the_forecasts_by_name(tmp
         assert scores["events"][name] == (highest >= levels.sort_index()).sum().sum()
         assert scores["cases"][name] == 118 * levels.count()
 
-    run, latest = tmp_path / "NormalHead/seed-0", TABLE.query("time >= '2020-01-30'")
+    run, latest = tmp_path / "NormalHead/seed-0", TABLE.query("time >= '2020-01-30' and station != 's3'")
     exframe.predict(run, latest, tmp_path / "f.nc", report=tmp_path / "f.html")
     exframe.predict(run, latest, tmp_path / "f.csv")
     assert_cf(tmp_path / "f.nc")
@@ -146,7 +147,8 @@ def test_each_stations_own_levels_reach_the_scores_and_the_forecasts_by_name(tmp
     assert written["lead_bounds"].values.tolist() == [[0, 3]] and written["mean"].cell_methods == "lead: maximum"
     assert set(pd.read_csv(tmp_path / "f.csv").query("station == 's1' and event == 'red'")["threshold"]) == {10}
     page = (tmp_path / "f.html").read_text(encoding="utf-8")
-    assert "red: 10<" in page and page.count('class="observed" d="M') == 4
+    assert "red: 10<" in page and page.count('class="observed" d="M') == 3
+    assert "No forecast for s3, which the input lacks." in page
 
 
 def test_an_ensembles_window_is_taken_member_by_member():

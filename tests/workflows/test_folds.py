@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 import station_tables
 import torch
+import xarray as xr
 from ensembles import ensemble_frame
+from manual import examples
 from sklearn.metrics import brier_score_loss, precision_recall_curve
 
 import exframe
@@ -13,6 +15,7 @@ from exframe import ExframeError
 from exframe.cli import main
 from exframe.model.checkpoint import Checkpoint
 from exframe.workflows import score as scoring
+from exframe.workflows import sweep
 
 TABLE = station_tables.table(steps=480)
 SMALL = {"class_path": "MLP", "init_args": {"hidden": [8]}}
@@ -157,3 +160,22 @@ def test_a_refit_that_cannot_be_made_is_refused_before_training(tmp_path, overri
     with pytest.raises(ExframeError, match=message):
         exframe.compare(config(), tmp_path, overrides=overrides, refit=refit)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_manuals_example_ends_with_a_page_of_warnings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    TABLE.to_csv("observations.csv", index=False)
+    TABLE.groupby("station").tail(12).to_csv("latest.csv", index=False)
+    quick = "model: {backbone: MLP}\ntrainer: {max_epochs: 1}\nscoring: {resamples: 0}\n"
+    (tmp_path / "folds.yaml").write_text(examples("events.md", "yaml")[0] + quick)
+    for line in examples("events.md", "sh")[0].splitlines():
+        assert main(line.split()[1:]) == 0
+    assert xr.load_dataset("forecast.nc")["warning"].count() == 4
+    assert "Forecast of wind_speed_max_6h" in (tmp_path / "forecast.html").read_text(encoding="utf-8")
+
+
+def test_a_sweep_ranks_a_trial_by_the_mean_of_its_folds(crossed, tmp_path, monkeypatch):
+    folder = shutil.copytree(crossed[0], tmp_path / "trial", ignore=shutil.ignore_patterns("refit-*"))
+    monkeypatch.setattr(sweep.subprocess, "call", lambda *args, **options: 0)
+    losses = [Checkpoint.load(folder / f"fold-{k}/NormalHead/seed-0").validation["val_loss"] for k in (1, 2, 3)]
+    assert sweep._run({}, {}, folder)["val_loss"] == pytest.approx(np.mean(losses))

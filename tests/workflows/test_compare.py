@@ -1,4 +1,6 @@
 import shutil
+import sys
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,10 @@ from exframe import ExframeError
 from exframe.model.checkpoint import Checkpoint
 from exframe.workflows import score as scoring
 
-CONFIG = [synthetic.config(epochs=5), {"compare": {"heads": ["BCEHead", "NormalHead"], "seeds": 2}}]
+CONFIG = [
+    synthetic.config(epochs=5),
+    {"compare": {"heads": ["BCEHead", "NormalHead"], "seeds": 2, "baselines": ["climatology", "persistence"]}},
+]
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +56,13 @@ def test_the_direct_head_gets_a_model_for_each_threshold_and_seeds_are_averaged(
     assert brier(scores, "NormalHead") < brier(scores, "persistence") < brier(scores, "climatology")
     assert len(pd.read_csv(folder / "differences.csv"))
     assert "NormalHead" in (folder / "report.html").read_text()
+
+
+def test_the_default_comparison_has_the_strong_baselines_and_says_when_they_hold(tmp_path, no_report):
+    result = exframe.compare([synthetic.config(epochs=1), {"scoring": {"resamples": 40}}], tmp_path)
+    strong = ["emos", *["trees"] * bool(find_spec("lightgbm"))]
+    assert result.models == ["NormalHead", "climatology", "persistence", *strong]
+    assert "the baseline" in result.verdict.splitlines()[0]
 
 
 def test_an_interrupted_comparison_trains_only_what_is_missing(comparison, tmp_path, no_report):
@@ -107,3 +119,29 @@ def test_the_scores_logged_in_training_are_those_of_verification(comparison, tmp
     rows = exframe.test(run, tmp_path).scores.query("metric == 'brier'")
     logged = Checkpoint.load(run).validation["val_brier"]
     assert logged == pytest.approx(np.average(rows["value"], weights=rows["cases"].astype(float)), rel=1e-5)
+
+
+def test_an_edited_head_is_never_scored_with_its_old_weights(tmp_path, no_report, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    config = [synthetic.config(epochs=1), {"compare": {"heads": ["edited.Wide"], "baselines": []}}]
+
+    def write(floor):
+        sys.modules.pop("edited", None)
+        (tmp_path / "edited.py").write_text(
+            "import torch, exframe\n"
+            "class Wide(exframe.DistributionHead):\n"
+            "    outputs = 2\n"
+            "    def law(self, raw):\n"
+            f"        return torch.distributions.Normal(raw[..., 0], raw[..., 1].exp() + {floor})\n"
+        )
+
+    write(0.1)
+    exframe.compare(config, overrides={"scoring.resamples": 0})
+    (first,) = tmp_path.glob("runs/*")
+    write(0.25)
+    with pytest.raises(ExframeError, match="The code of Wide has changed"):
+        exframe.compare(config, first)
+    exframe.compare(config, overrides={"scoring.resamples": 0})
+    assert len(list(tmp_path.glob("runs/*/Wide/seed-0/model.ckpt"))) == 2
