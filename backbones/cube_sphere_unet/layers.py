@@ -87,5 +87,5 @@ class _Level(nn.Module):
 
     def _halve(self, part: torch.Tensor) -> torch.Tensor:
         if self.size_above % 2:
-            return functional.adaptive_max_pool2d(part, self.size)
+            return functional.max_pool2d(part, 3, 2, padding=1)
         return functional.max_pool2d(part, 2)

@@ -77,9 +77,12 @@ class EnsembleTable(EnsembleDataModule):
         where: The rows of a table to keep, as `{report_type: [FM-15]}`.
         window: The target over some hours that end at the lead, as `{hours: 24, of: sum}`; also max, min or mean.
         weights: Case weights in the loss, as `{column: NAME}` or `{half_life: DAYS}`.
+        recent_errors: Whether each station's errors in the 30 days up to the issue time are inputs. By default they
+            are, except for rain, if the table has leads and holds the target itself.
     """
 
     steps_by_station = True
+    former_defaults = {"recent_errors": False}
 
     def __init__(
         self,
@@ -113,6 +116,7 @@ class EnsembleTable(EnsembleDataModule):
         where: dict[str, Any] | None = None,
         window: dict[str, Any] | None = None,
         weights: dict[str, Any] | None = None,
+        recent_errors: bool | None = None,
     ) -> None:
         name = tables.normal_name(target)
         super().__init__(
@@ -123,6 +127,10 @@ class EnsembleTable(EnsembleDataModule):
         check_interpolation(interpolation, radius)
         self.members = [members] if isinstance(members, str) else list(members)
         self.table, self.observations, self.stations, self.cache = table, observations, stations, cache
+        # A model's own files hold no observations, and `predict` is given nothing else.
+        if recent_errors and observations is not None:
+            raise ExframeError("data.recent_errors needs the target in the table, and not in observations. Remove it.")
+        self.recent_errors = recent_errors if observations is None else False
         self.predictors, self.leads, self.reading = list(predictors or ()), leads, reading
         self.columns = {tables.normal_name(ours): theirs for ours, theirs in (columns or {}).items()}
         self._table = {"reading": reading, "replace": replace, "where": where, "unique": True}
@@ -163,22 +171,25 @@ class EnsembleTable(EnsembleDataModule):
     def read(self, files: list[Path]) -> Samples:
         description = self.description
         facts, known = description.state.get("read", {}), description.sites
-        table = self._table | {"learned": facts.get("learned"), "stations": list(known.names)}
+        table = self._as_trained() | {"learned": facts.get("learned"), "stations": list(known.names)}
         # The members may bear the target's name.
         options = self._options if self.observations is None else dataclasses.replace(self._options, observed=None)
         with Sources(listed(files, "--input"), options, [*self.members, *self.predictors], table=table) as sources:
             stations = Grid.of_stations(known.names, known.latitude, known.longitude)
-            extraction = self._request.for_forecasting(sources, facts, stations, description.leads)
+            extraction = self._request.for_forecasting(
+                sources, facts, stations, description.leads, "recent" in description.state
+            )
             tasks = extraction.tasks()
             blocks = [extraction.block(*task) for task in tasks]
         tallies = [extraction.tally(block, *task) for block, task in zip(blocks, tasks, strict=True)]
-        for note in extraction.remarks(tallies, self.target):
+        # That the latest forecasts have no observation yet is no news.
+        for note in extraction.remarks([tally | {"known": 0, "both": 0} for tally in tallies], self.target):
             log.warning(note)
         arrays = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
         sites = self._new_sites(extraction.sites)
         arrays |= {name: sites[name].to_numpy(np.float64) for name in _SITE_FACTS}
         arrays["time"] = extraction.seconds.astype("datetime64[s]")
-        arrays["observed"] = np.full(np.delete(arrays["field_0"].shape, 2), np.nan)
+        arrays.setdefault("observed", np.full(np.delete(arrays["field_0"].shape, 2), np.nan))
         labels = {"variables": extraction.names, "stations": list(sites.index), "leads": extraction.leads}
         return self.unobserved(_archive(arrays, labels | {"step": extraction.step}))
 
@@ -195,7 +206,7 @@ class EnsembleTable(EnsembleDataModule):
 
     def _build(self, request: Request, files: dict[str, list[Any]], draft: Draft) -> dict[str, Any]:
         wanted, beside = [*self.members, *self.predictors], list(filter(None, [request.weights]))
-        options: dict[str, Any] = {"stations": files.get("stations"), "table": self._table, "beside": beside}
+        options: dict[str, Any] = {"stations": files.get("stations"), "table": self._as_trained(), "beside": beside}
         with Sources(files["table"], self._options, wanted, files.get("observations", ()), **options) as sources:
             extraction, facts, notes = request.for_training(sources)
             sites, names = extraction.sites, extraction.sites.labels()
@@ -233,6 +244,13 @@ class EnsembleTable(EnsembleDataModule):
             "read": facts,
             "notes": [*notes, *found],
         }
+
+    def _as_trained(self) -> dict[str, Any]:
+        """The table reader's keywords. Format 1 took no time zone or bounds from a file, and its models still don't."""
+        if (trained := vars(self).get("description")) is None or "read" in trained.state:
+            return self._table
+        given = {key: value for key, value in (self.reading or {}).items() if value is not None}
+        return self._table | {"reading": {"timezone": "UTC", "time_bounds": False} | given}
 
     def _new_sites(self, grid: Grid) -> pd.DataFrame:
         """Facts for `read`: those of training, else the input's own, else those of the table of stations."""

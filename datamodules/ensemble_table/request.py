@@ -12,7 +12,8 @@ import pandas as pd
 from exframe.data import tables
 from exframe.data.fields import Field, Grid
 from exframe.data.fields.part import HOUR
-from exframe.data.pairing import Extract, Places, Sources, meet, pair
+from exframe.data.pairing import Extract, Pairing, Places, Sources, meet, pair
+from exframe.data.pairing.pairs import matched
 from exframe.data.pairing.periods import Ends, method_of
 from exframe.data.window import Window
 from exframe.errors import ExframeError, some
@@ -20,6 +21,8 @@ from exframe.errors import ExframeError, some
 from .extraction import MEMBERS, Extraction
 
 ONE_SITE = "site"
+# No predictor can have this name.
+_OBSERVED = "<observed>"
 
 log = logging.getLogger(__name__)
 
@@ -63,10 +66,11 @@ class Request:
             pairings["loss_weight"] = pairing.with_observed(weights)
         extracts = {MEMBERS: pairing.forecast} | self._predictors(sources, pairing.forecast, ends)
         sources.refuse_unused()
+        described = extracts | {_OBSERVED: pairing.observed}
         facts = {
-            "variables": {name: dataclasses.asdict(extract.field.variable) for name, extract in extracts.items()},
-            "periods": {name: [extract.method, extract.terms.length] for name, extract in extracts.items()},
-            "units": {name: [extract.source, extract.unit] for name, extract in extracts.items()},
+            "variables": {name: dataclasses.asdict(extract.field.variable) for name, extract in described.items()},
+            "periods": {name: [extract.method, extract.terms.length] for name, extract in described.items()},
+            "units": {name: [extract.source, extract.unit] for name, extract in described.items()},
             "leads": found,
             "learned": sources.learned(),
         }
@@ -80,9 +84,12 @@ class Request:
         return Extraction(extracts, pairings, found, self.window, wanted), facts, notes
 
     def for_forecasting(
-        self, sources: Sources, facts: dict[str, Any], known: Grid, leads: Sequence[float]
+        self, sources: Sources, facts: dict[str, Any], known: Grid, leads: Sequence[float], past: bool = False
     ) -> Extraction:
-        """The extraction of new files, at the `known` stations if they are gridded, over the periods of training."""
+        """The extraction of new files, at the `known` stations if they are gridded, over the periods of training.
+
+        With `past` it also has the observations, if the files hold any.
+        """
         patterns = [pattern for pattern in self.members if sources.has(pattern)] or self.members
         if absent := [pattern for pattern in self.members if pattern not in patterns]:
             log.warning("The input lacks the member(s) %s. The forecast uses the others.", some(absent))
@@ -110,7 +117,8 @@ class Request:
         for pattern in self.predictors:
             field, name = sources.forecast([pattern], "predictors"), tables.normal_name(pattern)
             extracts[name] = _as_trained(field, _for(field, places), facts, name, read)
-        return Extraction(extracts, {}, read, self.window, list(leads))
+        pairings = _past(sources, extract, patterns, facts) if past and sources.observes(patterns) else {}
+        return Extraction(extracts, pairings, read, self.window, list(leads))
 
     def _predictors(self, sources: Sources, members: Extract, ends: Ends | None) -> dict[str, Extract]:
         """Amounts that a file gives with their periods are taken over the members' period."""
@@ -160,6 +168,20 @@ def _as_trained(field: Field, places: Places, facts: dict[str, Any], name: str, 
     if not len(extract.moments):
         _refuse_leads(field, leads, length)
     return extract.to(unit, source)
+
+
+def _past(sources: Sources, members: Extract, patterns: list[str], facts: dict[str, Any]) -> dict[str, Pairing]:
+    """The observations beside the members. A forecast can do without them, so a fault in them does not stop it."""
+    assert members.places is not None
+    (method, length), (source, unit) = facts["periods"][_OBSERVED], facts["units"][_OBSERVED]
+    try:
+        field = sources.observation(members.field, patterns, "target")
+        field.as_trained(facts["variables"][_OBSERVED])
+        observed = Extract.of(field, length, method=method, places=Places(members.places.sites)).to(unit, source)
+        return {"observed": Pairing(members, observed, matched(members, observed), [])}
+    except ExframeError as error:
+        log.warning("The input's observations are not used: %s", error)
+        return {}
 
 
 def _ending(field: Field, leads: list[float], up_to: bool) -> Ends | None:

@@ -1,5 +1,6 @@
 """The datamodule of an ensemble archive. A sample is one issue time at all stations."""
 
+import logging
 from abc import abstractmethod
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 
 from exframe.data import quality
 from exframe.data.datamodule import Batch, DataModule, Samples
-from exframe.data.description import Description, Target
+from exframe.data.description import Description, Input, Target
 from exframe.data.rain import usual_space
 from exframe.data.resolution import is_auto, resolve
 from exframe.data.split import PARTS, UNUSED, Partition
@@ -21,8 +22,10 @@ from exframe.model.spaces import SPACES, choice
 
 from .archive import Archive
 from .features import Features, blocks
+from .recent import CHANNELS, RecentErrors, withhold
 
 _RANGE_ROWS = 200
+log = logging.getLogger(__name__)
 
 
 class EnsembleSamples(Samples):
@@ -45,10 +48,36 @@ class EnsembleSamples(Samples):
         self.archive, self.rows, self.wanted, self.served = archive, rows, wanted, served
         self.steps = None if steps is None or steps.uniform else steps
         self.features = Features(**description.state["features"])
+        self.errors: np.ndarray | None = None
+
+    def look_back(self, part: str | None = None) -> None:
+        """Add the recent errors, if the model takes them. A `part` sees no observation that belongs to a later one."""
+        if not (stored := self.description.state.get("recent")):
+            return
+
+        def usable(valid: np.ndarray) -> np.ndarray:
+            if part not in ("train", "val"):
+                return np.ones((len(valid), 1), dtype=bool)
+            earlier = np.isin(self.description.partition.of(valid), range(PARTS.index(part) + 1))
+            return earlier[:, None] & self.served
+
+        self.errors = RecentErrors(**stored).at(self.archive, self.rows, self.trained_as, usable)
+        if part == "train":
+            withhold(self.errors)
+        elif part is None and self.errors[-1, :, -1].all():
+            log.warning(
+                "The input has no recent observations, so the forecast is less sharp than those that were scored. "
+                "Add the last 30 days' rows with '%s', or train with data.recent_errors: false.",
+                self.description.target.name,
+            )
 
     def cut(self, index: np.ndarray) -> Batch:
         rows, sites = self.rows[index], self.archive.sites
         arrays = self.features.cut(self.archive, rows, self.trained_as)
+        if self.errors is not None:
+            arrays["context"] = np.concatenate(
+                [arrays.get("context", self.errors[index, :, :0]), self.errors[index]], 2
+            )
         arrays["raw_members"] = self.archive.members[rows].swapaxes(2, 3)
         arrays["target"] = self.archive.targets(rows, self.wanted[index, None] & self.served[:, None])
         if self.archive.loss_weight is not None:
@@ -67,9 +96,12 @@ class EnsembleDataModule(DataModule):
     fitted_settings = (
         *DataModule.fitted_settings,
         *("transform", "station_bias", "predictors", "lead", "variables", "interpolation", "radius", "level"),
+        "recent_errors",
     )
     # Whether `resolution: auto` follows each station through time, instead of taking one step for all.
     steps_by_station = False
+    # Whether the errors before each issue time are inputs. With None they are, except for rain's, which do not last.
+    recent_errors: bool | None = False
 
     def __init__(
         self,
@@ -130,9 +162,17 @@ class EnsembleDataModule(DataModule):
             raise ExframeError(f"data.transform is {transform}, but '{self.target}' has negative values. Use none.")
         features = Features.fit(archive, rows, targets, transform, self.station_bias)
         by_station = self.steps_by_station and is_auto(resolution)
+        inputs = features.inputs(archive.members.shape[2], archive.leads)
+        wanted = target.variable.kind != "rain" if self.recent_errors is None else self.recent_errors
+        recent = RecentErrors.fit(archive, rows, targets, transform) if wanted else None
+        if self.recent_errors and not recent:
+            raise ExframeError("data.recent_errors needs leads above 0, and 90 issue times to train on. Remove it.")
+        if recent:
+            channels = (*features.context, *CHANNELS)
+            inputs["context"] = Input(("channel",), (len(channels),), channels)
         some_rows = rows[:: -(-len(rows) // _RANGE_ROWS)]
         return Description(
-            inputs=features.inputs(archive.members.shape[2], archive.leads),
+            inputs=inputs,
             target=target,
             leads=archive.leads,
             sites=archive.sites,
@@ -140,6 +180,7 @@ class EnsembleDataModule(DataModule):
             partition=partition,
             state={
                 "features": features.to_dict(),
+                **({"recent": recent.to_dict()} if recent else {}),
                 "ranges": quality.ranges({name: field[some_rows] for name, field in archive.fields.items()}),
                 "steps": _steps(archive, target, partition, "train").latest if by_station else None,
                 # About a thousand cases at most, and some thirty steps in an epoch however short the archive is.
@@ -160,7 +201,9 @@ class EnsembleDataModule(DataModule):
         served, steps = partition.serves(part, archive.sites.names), None
         if self.description.state.get("steps") is not None:
             steps = _steps(archive, self.description.target, partition, part)
-        return EnsembleSamples(self.description, archive, rows, wanted, served, steps)
+        samples = EnsembleSamples(self.description, archive, rows, wanted, served, steps)
+        samples.look_back(part)
+        return samples
 
     def add_sites(self, earlier: Description, own: Description, added: np.ndarray) -> dict[str, Any]:
         old, new = earlier.state["features"], own.state["features"]
@@ -182,8 +225,10 @@ class EnsembleDataModule(DataModule):
             last = dict(zip(description.sites.names, latest, strict=True))
             start = np.array([last.get(name, [np.nan] * 3) for name in archive.sites.names])
             target = description.target
-            steps = Steps.find(archive.observed[..., 0].T, target.resolution, target.origin, start)
-        return EnsembleSamples(description, archive, rows, wanted, served, steps)
+            steps = Steps.find(np.full((len(start), len(rows)), np.nan), target.resolution, target.origin, start)
+        samples = EnsembleSamples(description, archive, rows, wanted, served, steps)
+        samples.look_back()
+        return samples
 
     def _variable(self, archive: Archive) -> Variable:
         return self.window.variable(self.target_variable(), archive.step) if self.window else self.target_variable()

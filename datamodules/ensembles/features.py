@@ -72,7 +72,7 @@ class Features:
         """The inputs of some rows. `trained_as` is each station's place among the training stations, or -1."""
         members = archive.members[rows]
         ensemble = np.empty((*members.shape[:3], *self.centre.shape), dtype=np.float32)
-        ensemble[..., 0, :] = _transformed(members, self.transform)
+        ensemble[..., 0, :] = transformed(members, self.transform)
         for index, name in enumerate(self.variables[1:], 1):
             ensemble[..., index, :] = archive.fields[name][rows]
         ensemble -= self.centre.astype(np.float32)
@@ -89,7 +89,8 @@ class Features:
         return inputs
 
 
-def _transformed(values: np.ndarray, space: str) -> np.ndarray:
+def transformed(values: np.ndarray, space: str) -> np.ndarray:
+    """The values in a space: none, sqrt or log."""
     return to_space(torch.from_numpy(values), space).numpy()
 
 
@@ -112,7 +113,7 @@ def _moments(values: np.ndarray, rows: np.ndarray, transform: str) -> np.ndarray
     """The mean and a safe standard deviation for each lead."""
     sums = np.zeros((3, values.shape[-1]))
     for block in blocks(values, len(rows)):
-        part = _transformed(values[rows[block]], transform).astype(np.float64).reshape(-1, values.shape[-1])
+        part = transformed(values[rows[block]], transform).astype(np.float64).reshape(-1, values.shape[-1])
         sums += [np.isfinite(part).sum(axis=0), np.nansum(part, axis=0), np.nansum(part**2, axis=0)]
     mean, square = sums[1:] / np.maximum(sums[0], 1)
     deviation = np.sqrt(np.maximum(square - mean**2, 0))
@@ -121,9 +122,9 @@ def _moments(values: np.ndarray, rows: np.ndarray, transform: str) -> np.ndarray
 
 def _bias(archive: Archive, rows: np.ndarray, targets: np.ndarray, transform: str) -> np.ndarray:
     """Each station's mean error beyond the common one, shrunk by how much of the differences is chance."""
-    errors = _transformed(targets, transform).astype(np.float64)
+    errors = transformed(targets, transform).astype(np.float64)
     for block in blocks(archive.members, len(rows)):
-        members = _transformed(archive.members[rows[block]], transform)
+        members = transformed(archive.members[rows[block]], transform)
         errors[block] -= np.nansum(members, axis=2) / np.maximum(np.isfinite(members).sum(axis=2), 1)
     bias = np.zeros(errors.shape[1:])
     for lead in range(errors.shape[2]):

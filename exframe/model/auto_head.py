@@ -13,7 +13,7 @@ def auto_head(target: Target) -> dict[str, Any]:
         return {"class_path": "CensoredLogisticHead", "init_args": {}}
     if variable.kind == "speed" and not target.negatives and (target.resolution or not target.zeros):
         return {"class_path": "MRiceHead", "init_args": {}}
-    return {"class_path": "NormalHead", "init_args": {}}
+    return {"class_path": "NormalHead" if variable.kind == "temperature" else "QuantileHead", "init_args": {}}
 
 
 def auto_backbone(description: Description) -> str:

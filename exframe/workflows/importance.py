@@ -28,6 +28,7 @@ _GROUPS = {
     r" \+[\d.]+ h$|_log$": "",
     r"^year_(sin|cos)$": "time of year",
     r"^day_(sin|cos)$": "time of day",
+    r"^recent error: .*": "recent errors",
     r"_(east|north)$": " vector",
     r"^(latitude|longitude|altitude|bias_\d+|offsets: .*)$": _STATION,
 }

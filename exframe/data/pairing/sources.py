@@ -90,6 +90,10 @@ class Sources(AbstractContextManager["Sources"]):
         """Whether any file has a forecast of this name."""
         return bool(self._holding(pattern))
 
+    def observes(self, patterns: Sequence[str]) -> bool:
+        """Whether any file has the observations, apart from the forecasts of these names."""
+        return any(self._observed(holder, "", patterns) for holder in self.files)
+
     def forecast(self, patterns: Sequence[str], setting: str, level: float | str | None = None) -> Field:
         """The members, or the probabilities, that these names or globs stand for. `setting` is for the errors."""
         holding = {
