@@ -14,9 +14,16 @@ model:
   head:
     class_path: EnsembleHead
     init_args: {members: 4, forecast_members: 50}
+  # Plain Adam from a random start, until the validation loss stops falling, as in the paper.
+  learning_rate: 0.001
+  weight_decay: 0.0
+  schedule: constant
+  averaging: 0.0
+  start: none
   patience: 3
 trainer:
-  max_epochs: 20
+  max_epochs: 100
+  gradient_clip_val: 0
 compare:
   heads:
     - EnsembleHead

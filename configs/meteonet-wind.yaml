@@ -11,14 +11,18 @@ data:
 model:
   backbone:
     class_path: StationHybrid
-    init_args: {hidden: 64, layers: 2, dropout: 0.02}
+    init_args: {preset: paper, hidden: 64, layers: 2, dropout: 0.02}
   head: MRiceHead
+  # Plain Adam from a random start, as in the paper.
   learning_rate: 0.001
   weight_decay: 0.0
+  schedule: constant
   averaging: 0.0
+  start: none
   patience: 20
 trainer:
   max_epochs: 100
+  gradient_clip_val: 0
 compare:
   heads: [BCEHead, MRiceHead]
   baselines: [climatology, persistence]

@@ -19,8 +19,14 @@ model:
     class_path: NormalHead
     init_args: {loss: nll}
   learning_rate: 0.005
+  weight_decay: 0.0
+  schedule: constant
+  averaging: 0.0
+  start: none
+  patience: 10
 trainer:
   max_epochs: 100
+  gradient_clip_val: 0
 compare:
   heads: [BCEHead, NormalHead]
   baselines: [climatology]

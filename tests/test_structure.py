@@ -19,12 +19,15 @@ def holders(pattern):
 
 def test_only_the_readers_open_data_files():
     opening = r"xr\.(open|load)_|codes_\w*new|import (cfgrib|eccodes)|read_(csv|parquet|excel)\(|pq\.\w+\("
-    own_output = set()
+    # These write a DataFrame's copy, or read the coasts, a run's log and a forecast that was just written.
+    own_output = {f"exframe/{name}.py" for name in ("frames", "report/basemap", "workflows/score", "workflows/predict")}
     assert holders(opening) == own_output
 
 
 def test_only_readers_and_writers_know_the_formats_attributes():
-    writers = set()
+    names = ("frames", "data/cf_attributes", "sphere/regrid", "warn/dataset", "workflows/forecast_file")
+    # One error message names the attribute that a file lacks.
+    writers = {f"exframe/{name}.py" for name in names} | {"datamodules/stations/gridded/files.py"}
     assert holders(r"GRIB_|standard_name|forecast_reference_time|realization|cell_methods|grid_mapping") == writers
 
 

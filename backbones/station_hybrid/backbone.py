@@ -1,5 +1,8 @@
 """The branches of the hybrid network, and the dense block that joins them."""
 
+import inspect
+from typing import Literal
+
 import torch
 from torch import nn
 
@@ -7,6 +10,7 @@ from exframe.data.datamodule import Batch
 from exframe.data.description import Description
 from exframe.errors import ExframeError
 from exframe.model.backbone import Backbone, SiteEmbedding
+from exframe.model.spaces import choice
 
 from .fields import field_branches
 from .layers import ContextEncoder, Recurrent
@@ -15,6 +19,7 @@ from .neighbourhood import Neighbourhood, fill_gaps
 _CONTEXT = 16
 # Added to the usual size of a difference, in standard deviations of the variable, before dividing by it.
 _LEAST_DIFFERENCE = 0.02
+_PAPER = {"sectors": 0, "embedding": 0, "station_dropout": 0.0, "noise": 0.0, "changes": False, "skip": False}
 
 
 class StationHybrid(Backbone):
@@ -35,6 +40,8 @@ class StationHybrid(Backbone):
         weather_models: The gridded forecasts to use, by name. By default all that the data has.
         changes: Also show each step's change, and bring changes and differences from neighbours to unit size.
         skip: Whether the inputs reach the dense block and the head directly, beside the LSTM.
+        preset: `paper` is the network of Baggio and Muzy: it sets sectors, embedding, station_dropout and noise to 0,
+            and turns changes and skip off.
     """
 
     training_defaults = {"learning_rate": 0.01, "weight_decay": 0.1}
@@ -55,8 +62,10 @@ class StationHybrid(Backbone):
         weather_models: list[str] | None = None,
         changes: bool = True,
         skip: bool = True,
+        preset: Literal["default", "paper"] = "default",
     ) -> None:
         super().__init__()
+        choice("preset", preset, ("default", "paper"))
         for name, value in (("hidden", hidden), ("layers", layers)):
             if value < 1:
                 raise ExframeError(f"StationHybrid's {name} is {value}. Give 1 or more.")
@@ -68,6 +77,10 @@ class StationHybrid(Backbone):
         self.sectors, self.embedding, self.station_dropout = sectors, embedding, station_dropout
         self.noise, self.weather_models = float(noise), weather_models
         self.changes, self.skip = changes, skip
+        for name, value in _PAPER.items() if preset == "paper" else ():
+            if getattr(self, name) not in (value, inspect.signature(StationHybrid).parameters[name].default):
+                raise ExframeError(f"StationHybrid's preset 'paper' sets {name} to {value}. Remove one of the two.")
+            setattr(self, name, value)
 
     def build(self, description: Description) -> int:
         steps, channels = self.require(description, "history").shape

@@ -39,7 +39,7 @@ class Neighbourhood(nn.Module):
 
         `values` (batch, neighbour, time, channel) may hold NaN. `offsets` (batch, neighbour, 3) are east, north, up.
         """
-        count = len(values)
+        count = values.shape[0]
         east, north, up = offsets.unbind(-1)
         geometry = torch.stack([east, north, up, torch.hypot(east, north)], 1)
         logits = self.trust(site).view(count, self.sectors, -1) + self.facing(state).view(count, -1, 4) @ geometry

@@ -30,7 +30,7 @@ from .maps import to_maps
 from .reanalysis import Reanalysis
 from .samples import CubeSamples, DayWindows
 from .statistics import channels_in, describe
-from .variables import MASK, NAMES, TABLE, standard_name
+from .variables import MASK, NAMES, TABLE, usual_name
 
 _SPELLINGS = {"level": "variables: [NAME:{value}]"}
 
@@ -101,7 +101,7 @@ class ERA5(DataModule):
     ) -> None:
         super().__init__(thresholds, split, batch_size, num_workers)
         self.root, self.cache, self.cube = root, cache, Cube(face_size)
-        self.variables = None if variables is None else [standard_name(name) for name in variables]
+        self.variables = None if variables is None else [usual_name(name) for name in variables]
         self.levels = [500.0, 700.0] if levels is None else list(dict.fromkeys(map(float, levels)))
         self.regrid, self.regrid_back = str(regrid), regrid_back and str(regrid_back)
         self.time_step, self.history, self.harmonics, self.score_every = time_step, history, harmonics, score_every

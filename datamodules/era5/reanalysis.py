@@ -18,7 +18,7 @@ from exframe.data.pairing.places import Link, Places
 from exframe.errors import ExframeError, some
 from exframe.sphere.latlon import LatLon
 
-from .variables import DAY, NAMES, TABLE, standard_name, with_period, with_unit
+from .variables import DAY, NAMES, TABLE, usual_name, with_period, with_unit
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +82,7 @@ class Reanalysis:
 
     def names(self) -> list[str]:
         """Its variables."""
-        return list(dict.fromkeys(map(standard_name, self.catalogue.names())))
+        return list(dict.fromkeys(map(usual_name, self.catalogue.names())))
 
     def levels(self, name: str) -> list[float]:
         """A variable's levels, ascending."""
@@ -146,7 +146,7 @@ class Reanalysis:
         return field
 
     def _names_of(self, name: str) -> list[str]:
-        return [own for own in self.catalogue.names() if standard_name(own) == name] if name in TABLE else [name]
+        return [own for own in self.catalogue.names() if usual_name(own) == name] if name in TABLE else [name]
 
 
 def lat_lon(grid: Grid, title: str) -> LatLon:

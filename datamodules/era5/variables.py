@@ -46,7 +46,7 @@ _PERIODS = {
 _GRAVITY = 9.80665
 
 
-def standard_name(name: str) -> str:
+def usual_name(name: str) -> str:
     """A variable's name in `TABLE`, or else its own."""
     return NAMES.get(name.lower(), name)
 

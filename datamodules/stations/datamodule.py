@@ -36,7 +36,7 @@ from .rescale import Rescaling, check_setting
 from .sampler import check_aggregate
 from .spans import planner_for, with_window
 from .timeline import YEAR, Timeline, as_time, parse_day_start, parse_step, spell
-from .windows import IssueTimes, Lineup, Windows
+from .windows import IssueTimes, Roster, Windows
 
 # The arguments that play no part in reading, so that changing them keeps the store.
 _AFTER_READING = (
@@ -213,7 +213,7 @@ class Stations(DataModule):
         # A station that training did not see can be scored only where a threshold does not depend on the station.
         only = partition.held_out if part == "test" else ()
         unseen = part == "test" and bool(only or np.isfinite(self.description.events.fixed).all())
-        places = Lineup.find(plan, record, target.name, absent=True, unseen=unseen, only=only)
+        places = Roster.find(plan, record, target.name, absent=True, unseen=unseen, only=only)
         schedule = IssueTimes.of_part(PARTS.index(part), seen, plan, record)
         query = schedule.query(places.sites, plan)
         lookups = [self._extras[name].open(query, state) for name, state in plan.extras.items() if len(query.time)]
@@ -250,7 +250,7 @@ class Stations(DataModule):
                 "The input is shorter than the model's window of %d steps of %s.", needed, spell(plan.grid.step)
             )
             seconds = record.seconds[-1:]
-        places = Lineup.find(plan, record, self.target, absent=False, unseen=True)
+        places = Roster.find(plan, record, self.target, absent=False, unseen=True)
         if not len(places.sites):
             raise ExframeError(f"{some(tabular)} has no station that the model knows, and none with '{self.target}'.")
         schedule = IssueTimes.at(seconds, plan, record)

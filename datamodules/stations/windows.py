@@ -20,7 +20,7 @@ from .timeline import as_time
 
 
 @dataclass(frozen=True)
-class Lineup:
+class Roster:
     """The sites to forecast, and their stations in one record.
 
     `members` (site, 1 + neighbour) holds each site's own index in the record, then its neighbours'. A station that
@@ -121,7 +121,7 @@ class Windows(Samples):
         description: Description,
         record: Record,
         scaled: np.ndarray,
-        places: Lineup,
+        places: Roster,
         schedule: IssueTimes,
         lookups: Sequence[Lookup] = (),
         *,

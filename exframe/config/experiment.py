@@ -43,7 +43,7 @@ _TRAINER_DEFAULTS = {"logger": False, "num_sanity_val_steps": 0, "gradient_clip_
 _STAND_INS = {"backbone": "MLP", "head": "NormalHead"}
 
 
-class Parser(LightningCLI):
+class ConfigCLI(LightningCLI):
     """LightningCLI's parser for our classes. It checks types and fills in defaults, but runs nothing."""
 
     def __init__(self) -> None:
@@ -74,7 +74,7 @@ class Parser(LightningCLI):
 def parser() -> LightningArgumentParser:
     """The one parser; making it takes a while."""
     hardware.quieten_lightning()
-    return Parser().parser
+    return ConfigCLI().parser
 
 
 @functools.cache

@@ -26,10 +26,11 @@ def split_flags(arguments: Sequence[str], own: Collection[str], command: str) ->
         key = flag[2:]
         while key in overrides:
             key += " "  # A repeated flag keeps its place in the order; `merge` strips the key.
-        overrides[key] = _value(text, flag)
+        overrides[key] = value_of(text, flag)
     return words, overrides
 
 
-def _value(text: str, flag: str) -> Any:
+def value_of(text: str, flag: str) -> Any:
+    """What a flag's text stands for."""
     # Globs and references would be YAML syntax, and a path may hold anything.
     return parse(text, flag) if text[:1] in "[{'\"" or not set(text) & set("*:#$&!%@`,|>?") else text

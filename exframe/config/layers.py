@@ -17,6 +17,7 @@ from exframe.config.run_config import format_of, upgraded
 from exframe.config.signatures import parameters
 from exframe.config.yaml_files import MAX_BYTES, check_size, package_folder, read_config
 from exframe.errors import ExframeError
+from exframe.frames import is_frame
 from exframe.settings import Configurable, plain
 
 Layer = str | os.PathLike[str] | Mapping[str, Any]
@@ -83,7 +84,7 @@ def _describe(value: Any, hold: bool = False) -> Any:
         return plugins.class_path(value)
     if isinstance(value, Configurable):
         return {"class_path": plugins.class_path(type(value)), "init_args": plain(value.init_args)}
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not is_frame(value):
         return {plain(key): _describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_describe(item, hold) for item in value]

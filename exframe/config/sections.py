@@ -1,7 +1,10 @@
 """The config's sections that are not Lightning's."""
 
 from dataclasses import dataclass, field
+from datetime import date
 from typing import Any, Literal
+
+import numpy as np
 
 from exframe.errors import ExframeError
 from exframe.verification.contingency import BETAS, COST_LOSS, tuned_scores
@@ -43,6 +46,7 @@ class Scoring:
         betas: The F scores to give besides F2.
         cost_loss: The cost-loss ratios at which to give the economic value.
         importance: Also measure which inputs matter, by shuffling each in turn.
+        case: Also show one case in full: with true the most extreme, and with a date the most extreme of that day.
     """
 
     spaces: list[Literal["none", "sqrt", "log"]] = field(default_factory=lambda: ["none"])
@@ -53,11 +57,20 @@ class Scoring:
     betas: list[float] = field(default_factory=lambda: list(BETAS))
     cost_loss: list[float] = field(default_factory=lambda: list(COST_LOSS))
     importance: bool = False
+    case: bool | str = False
 
     def __post_init__(self) -> None:
         check_levels(self.quantiles, "scoring.quantiles")
         check_resampling(self.resamples, self.block_days)
         self.yes_no_scores()
+        self.case_day()
+
+    def case_day(self) -> np.datetime64 | None:
+        """The day that `case` names, if it names one."""
+        try:
+            return None if isinstance(self.case, bool) else np.datetime64(date.fromisoformat(self.case))
+        except ValueError:
+            raise ExframeError(f"scoring.case is '{self.case}'. Give true, or a day such as 2018-04-29.") from None
 
     def yes_no_scores(self) -> list[str]:
         """The names of the scores that need a cut-off."""

@@ -185,7 +185,7 @@ def _check(events: Events) -> None:
             )
         if always := np.count_nonzero(events.base_rates[:, index] == int(not events.below)):
             log.warning(
-                "At %d site(s), every training case reaches the threshold %s. For rain, wet_only or strict avoids that.",
+                "At %d site(s), every training case reaches the threshold %s. For rain, try wet_only or strict.",
                 always,
                 events.label(index),
             )

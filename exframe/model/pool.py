@@ -104,6 +104,10 @@ class _Mixture(_Average, DistributionalForecast):
         kept = torch.linspace(0, knots.shape[-1] - 1, 2 * _KNOTS, device=knots.device).round().long()
         return knots[..., kept].to(precise(knots.device))
 
+    def survival(self, values: Tensor) -> Tensor:
+        """The chance that the value before rounding is above each of `values`."""
+        return self._survivals(values).mean(0)
+
     def _survivals(self, values: Tensor) -> Tensor:
         """Each part's P(Y > value) before rounding. For a plug-in's own forecast, its exceedance has to do."""
         return torch.stack([getattr(part, "survival", part.exceedance)(values) for part in self.parts]).to(values)

@@ -1,4 +1,4 @@
-"""The report's section on the power mean: Collard et al.'s figures 2 to 4, 9 and 10, and a map."""
+"""The report's section on the power mean: Collard et al.'s figures 2 to 4 and 9 to 11, and a map."""
 
 from collections.abc import Callable
 from functools import partial
@@ -41,6 +41,11 @@ def add_section(page: Page, gain: PowerGain | None, scores: pd.DataFrame) -> Non
             f"The AUC on the {sample} cases for each exponent. The marker is the best, and the dotted line is the "
             "AUC of the ensemble mean. Where a curve is flat, its best exponent says little.",
         ),
+        "surface": (
+            partial(_surface, gain, models),
+            f"The gain in AUC over the ensemble mean on the {sample} cases, for each exponent p and each event's "
+            "quantile level q. A dot marks each level's best exponent.",
+        ),
         "exponent": (
             partial(_exponents, gain, models),
             "The best exponent against the event's quantile level q, with the exponential fit if there are three "
@@ -82,6 +87,27 @@ def _tuning(gain: PowerGain, models: list[str]) -> Figure:
         style.plain_ticks(panel.xaxis)
         style.label(panel, "exponent p", "AUC", names[event])
     style.legend(figure, models)
+    return figure
+
+
+def _surface(gain: PowerGain, models: list[str]) -> Figure:
+    figure, panels = style.panels(len(models), 2, (5.6, 3.2))
+    for panel, model in zip(panels, models, strict=True):
+        tuned = gain.tuned[model][0]
+        events = [event for event in np.argsort(tuned.level) if np.isfinite(tuned.exponent[event])]
+        gains, rows = 100 * (tuned.curves[events] / tuned.mean_auc[events, None] - 1), np.arange(len(events))
+        # Large exponents can lose far more than any gains, and must not bleach those.
+        reach = max(gains.max(), abs(gains).max() / 10, 1e-3)
+        step = np.sqrt(tuned.grid[1] / tuned.grid[0])
+        edges = np.append(tuned.grid / step, tuned.grid[-1] * step), np.append(rows, len(rows)) - 0.5
+        mesh = panel.pcolormesh(*edges, gains, cmap="RdBu", vmin=-reach, vmax=reach)
+        panel.scatter(tuned.exponent[events], rows, 22, "black", edgecolors="white", zorder=3)
+        panel.set_xscale("log")
+        style.plain_ticks(panel.xaxis)
+        panel.set_yticks(rows, [f"{level:.3g}" for level in tuned.level[events]])
+        bar = figure.colorbar(mesh, ax=panel, extend="min" if gains.min() < -reach else "neither")
+        bar.set_label("gain in AUC (%)", fontsize=9)
+        style.label(panel, "exponent p", "quantile level q", model)
     return figure
 
 

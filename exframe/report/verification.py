@@ -13,6 +13,7 @@ from exframe.report import diagrams, places, power_mean, skill
 from exframe.report.curves import training_curves
 from exframe.report.importance import add_importance
 from exframe.report.page import Page
+from exframe.report.showcase import Showcase, add_showcase
 from exframe.report.view import View, signed
 from exframe.verification.cases import side
 from exframe.verification.evaluation import Evaluation
@@ -42,6 +43,7 @@ def write_report(
     title: str,
     curves: Mapping[str, pd.DataFrame] | None = None,
     notes: Sequence[str] = (),
+    case: Showcase | None = None,
 ) -> Path:
     """Write one self-contained page, and its figures beside it.
 
@@ -51,6 +53,7 @@ def write_report(
         title: The page's heading.
         curves: Each model's training log, with columns `epoch`, `train_loss` and `val_loss`.
         notes: What data was read and dropped before scoring.
+        case: One case to show in full.
     """
     page, view = Page(title), View(evaluation)
     page.verdict(signed(evaluation.verdict))
@@ -76,6 +79,9 @@ def write_report(
         _map(page, view, event)
         with page.attempt("table of the most extreme events"):
             _extremes(page, view)
+    if case:
+        with page.attempt("section on one case"):
+            add_showcase(page, view, case)
     if evaluation.importance is not None and len(evaluation.importance):
         with page.attempt("section on the inputs"):
             # In the order of the other figures, so that each model keeps its colour.

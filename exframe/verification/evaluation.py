@@ -27,7 +27,7 @@ from exframe.verification.distribution import pit_histogram
 from exframe.verification.highlights import Highlights, highlights
 from exframe.verification.power_gain import PowerGain, assess
 from exframe.verification.rows import ScoreRows
-from exframe.verification.samples import Sample, Sampler, over_leads
+from exframe.verification.samples import Sample, SampleMaker, over_leads
 from exframe.verification.spool import Gather, Sums, add_up, alone
 from exframe.verification.spreadsheet import write_csv
 from exframe.verification.summary import rich_table, summary
@@ -169,7 +169,7 @@ def evaluate_pieces(
     if warning not in scores:
         raise ExframeError(f"warning is '{warning}', which has no cut-off. {suggest(warning, scores)}")
     store = CaseStore(pieces, gather)
-    sampler, days = Sampler(store, scores, warning), store.days
+    sampler, days = SampleMaker(store, scores, warning), store.days
     if not (samples := list(sampler)):
         raise ExframeError("No case has both an observation and a forecast from every model, so none can be scored.")
     pooled = over_leads(samples)
@@ -247,7 +247,7 @@ def _histograms(store: CaseStore) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["model", "lead", "low", "high", "share"])
 
 
-def _by_station(sampler: Sampler, bootstrap: Bootstrap) -> pd.DataFrame:
+def _by_station(sampler: SampleMaker, bootstrap: Bootstrap) -> pd.DataFrame:
     layout, rows = sampler.store.layout, dict[int, ScoreRows]()
     for site, sample in sampler.by_site():
         if site not in rows:

@@ -66,7 +66,7 @@ def outline(
 
 
 @dataclass
-class Sampler:
+class SampleMaker:
     """Makes the samples of a store. `tuned` gets each run's best cut-offs on the scored cases as they are found."""
 
     store: CaseStore

@@ -21,6 +21,7 @@ from exframe.workflows import runs
 from exframe.workflows.cases import Forecasting, own_cases, scores_of, with_levels
 from exframe.workflows.cutoffs import tuned_measures
 from exframe.workflows.importance import Importance
+from exframe.workflows.showcase import Picker
 from exframe.workflows.tracker import Tracker
 
 log = logging.getLogger(__name__)
@@ -79,7 +80,7 @@ def _score(
     notes: Sequence[str] = (),
 ) -> Evaluation:
     data_notes, curves = list[str](), list[dict[str, pd.DataFrame]]()
-    importance = Importance()
+    importance, picker = Importance(), Picker(scoring.case_day())
 
     def pieces() -> Iterator[CasePiece]:
         for data, contenders in folds:
@@ -87,7 +88,12 @@ def _score(
                 log.info("Scoring the %s part", part)
                 data_notes.extend([*data.notes(), *data.description.events.notes()])
                 curves.append(_curves(contenders))
-            yield from _pieces(contenders, data, part, scoring, device)
+            for piece in _pieces(contenders, data, part, scoring, device):
+                if scoring.case:
+                    picker.see(piece.forecasts[contenders[0].name][0])
+                yield piece
+            if scoring.case:
+                picker.forecast({one.name: one.forecasters[0] for one in contenders}, data.samples(part), device)
             for one in contenders:
                 if scoring.importance and not one.baseline:
                     distributed.on_first(partial(importance.add, one.name, one.forecasters, data, part, device))
@@ -102,7 +108,11 @@ def _score(
         evaluation.write(folder)
         by_fold = {f"{name}, fold {fold}": log for fold, logs in enumerate(curves, 1) for name, log in logs.items()}
         title, logs = f"{evaluation.layout.attrs['variable']}: {part} part", by_fold if curves[1:] else curves[0]
-        write_report(folder / "report.html", evaluation, title=title, curves=logs, notes=data_notes)
+        if scoring.case and not picker.showcase:
+            evaluation.notes.append(f"No scored case is valid on {scoring.case}, the day of scoring.case.")
+        write_report(
+            folder / "report.html", evaluation, title=title, curves=logs, notes=data_notes, case=picker.showcase
+        )
         tracker.log_scores(part, evaluation.scores, folder)
         log.info("Wrote %s and %s", folder / "scores.csv", folder / "report.html")
         for note in evaluation.notes:

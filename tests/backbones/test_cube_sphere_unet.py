@@ -102,7 +102,8 @@ def test_the_default_is_the_papers_network():
 def test_any_face_size_and_depth(size, widths):
     backbone, batch = built(size, widths=widths)
     assert backbone.members(batch, 3).shape == (2, 6 * size**2, 3, widths[0])
-    backbone(batch).sum().backward()
+    assert backbone(batch).shape == (2, 6 * size**2, widths[0])
+    backbone.members(batch, 3).sum().backward()
     assert all(parameter.grad is not None for parameter in backbone.parameters())
 
 

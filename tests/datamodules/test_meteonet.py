@@ -86,7 +86,7 @@ def test_faulty_reports_are_left_out_and_counted(tmp_path):
     ("text", "message"),
     [
         (reports((7, "01/02/2016 00:06", "0,1,0,80,,280,")), "'01/02/2016 00:06' in column date.*as MeteoNet ships it"),
-        (reports((7, "20160101 00:06", "0,calm,0,80,,280,")), "calm"),
+        (reports((7, "20160101 00:06", "0,gusty,0,80,,280,")), "gusty"),
         (reports((7, "20160101 00:06", "0,1,0,80,,280,")).replace("ff", "speed"), "no column 'ff'"),
         (reports(), "holds no report"),
     ],
@@ -107,7 +107,7 @@ def test_inputs_are_the_papers(root, target, surface, aloft):
     # The last station has a rain gauge alone.
     assert len(data.description.sites) == 11 + (target == "precipitation")
     assert set(pd.DatetimeIndex(data.samples("val").time).hour) == set(range(18))
-    backbone = StationHybrid(hidden=64, layers=2)
+    backbone = StationHybrid(hidden=64, layers=2, preset="paper")
     backbone.build(data.description)
     assert sum(parameter.numel() for parameter in backbone.parameters()) == pytest.approx(2.7e5, rel=0.1)
 

@@ -53,7 +53,7 @@ def test_both_sides_are_read_as_in_tuning(data):
     maps = warn.case(bare, rules=rule, observed="wind", time="2023-05-01T01")
     np.testing.assert_allclose(maps["observed"], bare.wind[0, 0])
     np.testing.assert_allclose(maps["control"], bare.ff[0, 0, 0] * 3600 / 1852, rtol=1e-6)
-    assert warn.issue(rule, bare.ff).optimal_quantile.units == "knot"
+    assert warn.issue(rule, bare.ff).optimal_quantile.units == "kt"
 
 
 @pytest.mark.parametrize(

@@ -177,5 +177,5 @@ def test_the_manuals_example_ends_with_a_page_of_warnings(tmp_path, monkeypatch)
 def test_a_sweep_ranks_a_trial_by_the_mean_of_its_folds(crossed, tmp_path, monkeypatch):
     folder = shutil.copytree(crossed[0], tmp_path / "trial", ignore=shutil.ignore_patterns("refit-*"))
     monkeypatch.setattr(sweep.subprocess, "call", lambda *args, **options: 0)
-    losses = [Checkpoint.load(folder / f"fold-{k}/NormalHead/seed-0").validation["val_loss"] for k in (1, 2, 3)]
-    assert sweep._run({}, {}, folder)["val_loss"] == pytest.approx(np.mean(losses))
+    losses = [Checkpoint.load(folder / f"fold-{k}/NormalHead/seed-0").validation["val_brier"] for k in (1, 2, 3)]
+    assert sweep._run({}, {}, folder)["val_brier"] == pytest.approx(np.mean(losses))

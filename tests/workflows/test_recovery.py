@@ -1,7 +1,6 @@
 """Real signals, sent to forked copies of this process."""
 
 import multiprocessing
-import os
 import random
 import signal
 import subprocess

@@ -168,9 +168,10 @@ class _Text:
             return max(own, key=lambda mark: self.readable[mark][self.rows].sum())
         if not self.either.any():
             return "."
-        if usual and in_file <= {usual}:
-            return usual
         written = "," if "," in self.values[int(self.either.argmax())].as_py() else "."
+        # Between commas, 1.013 has decimals whatever the other files have.
+        if usual and in_file <= {usual} and (written, sheet.delimiter) != (".", ","):
+            return usual
         hundreds = fits(self.values, r"[-+]?[1-9]\d\d").any() and sheet.delimiter != ("," if written == "." else "")
         doubt = in_file - {written} if in_file else hundreds
         if doubt and written not in in_file:

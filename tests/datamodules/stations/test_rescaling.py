@@ -123,7 +123,8 @@ def test_a_law_is_fitted_to_the_value_before_its_second_rounding(tmp_path):
     ("names", "settings", "moved"),
     [
         ({}, {}, ["gust", "wind_speed"]),
-        ({"gust": "peak"}, {"target": "peak"}, ["peak", "wind_speed"]),
+        ({"gust": "peak"}, {"target": "peak", "kinds": {"peak": "speed"}}, ["peak", "wind_speed"]),
+        ({"gust": "power"}, {"target": "power"}, None),
         ({"wind_speed": "ff", "gust": "x"}, {"target": "ff", "inputs": ["ff", "rain"]}, ["ff"]),
         ({}, {"inputs": ["gust"]}, ["gust"]),
         ({}, {"inputs": ["rain", "temperature"]}, None),
