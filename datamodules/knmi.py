@@ -60,6 +60,7 @@ class KNMI(Stations):
         rescale: The spread of a random factor on each training sample: `auto` for wind alone, a number, or 0 for none.
         window: The target's max, min, sum or mean over the hours that end at the lead, as `{hours: 6, of: max}`.
         weights: Case weights in the loss, as `{half_life: DAYS}`.
+        sun: Whether the sun's height at the station is an input.
     """
 
     def __init__(
@@ -82,6 +83,7 @@ class KNMI(Stations):
         rescale: float | str = "auto",
         window: dict[str, Any] | None = None,
         weights: dict[str, Any] | None = None,
+        sun: bool = True,
     ) -> None:
         for key, name in [("target", target), *(("inputs", name) for name in inputs or ())]:
             if name not in VARIABLES:
@@ -105,6 +107,7 @@ class KNMI(Stations):
             rescale=rescale,
             window=window,
             weights=weights,
+            sun=sun,
         )
         self.root = Path(root).expanduser()
 

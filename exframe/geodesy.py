@@ -1,4 +1,4 @@
-"""Distances on a spherical Earth. Positions are in degrees, distances in km, and everything broadcasts."""
+"""Distances on a spherical Earth, and the sun above it. Positions are in degrees, distances in km, and all broadcast."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,19 @@ def distance(latitude1: ArrayLike, longitude1: ArrayLike, latitude2: ArrayLike, 
 def chord(kilometres: ArrayLike) -> np.ndarray:
     """The straight distance between two `unit_vectors` that lie so far apart: the radius to give a KD-tree."""
     return 2 * np.sin(np.minimum(np.asarray(kilometres, dtype=np.float64) / EARTH_RADIUS, np.pi) / 2)
+
+
+def sun_direction(seconds: ArrayLike) -> np.ndarray:
+    """Where the sun stands overhead at these seconds since 1970, as `unit_vectors`. Good to about 0.01°.
+
+    Its product with a position's vector is the sine of the sun's height there.
+    """
+    days = np.asarray(seconds, dtype=np.float64) / 86_400 - 10_957.5
+    anomaly, tilt = np.radians(357.528 + 0.9856003 * days), np.radians(23.439)
+    ecliptic = np.radians(280.460 + 0.9856474 * days + 1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly))
+    ascension = np.degrees(np.arctan2(np.cos(tilt) * np.sin(ecliptic), np.cos(ecliptic)))
+    sidereal = 280.46061837 + 360.98564736629 * days
+    return unit_vectors(np.degrees(np.arcsin(np.sin(tilt) * np.sin(ecliptic))), (ascension - sidereal) % 360)
 
 
 def _radians(degrees: ArrayLike) -> np.ndarray:

@@ -17,7 +17,7 @@ NO_EDGES = {
     "name": "no edges",
     "backbone": {"class_path": "DeepSetGINE", "init_args": {"radius": 0}},
 }
-BASELINES = ["raw_ensemble", "emos", "analogs", "kernel"]
+BASELINES = ["raw_ensemble", "emos", "trees", "analogs", "kernel"]
 
 
 def rainibk(source: Path, out: Path) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import pandas as pd
 from make_knmi_table import cut
 
 import exframe
+from exframe.config.layers import merge
 from exframe.datamodules import Stations
 from exframe.datamodules.stations.windows import Windows
 
@@ -20,14 +21,22 @@ BY_DATE = {"train_end": "2017-09-30", "val_end": "2017-12-31", "test_end": "2018
 DIRECT = {"class_path": "BCEHead", "init_args": {"shared": True}}
 WIND = {"target": "wind_speed", "thresholds": {"tail": [0.05, 0.005]}}
 RAIN = {"target": "precipitation", "thresholds": {"tail": [0.05], "wet_only": True}}
+RIVALS = ["climatology", "persistence", "emos", "trees"]
+# The network and the training of Baggio and Muzy (2026), for as many epochs as ours.
+PAPER = {
+    "class_path": "MRiceHead",
+    "name": "paper's network",
+    "backbone": {"class_path": "StationHybrid", "init_args": {"preset": "paper", "hidden": 64, "layers": 2}},
+    **{"learning_rate": 0.001, "weight_decay": 0.0, "schedule": "constant", "averaging": 0.0, "start": "none"},
+}
 
 
-def of_table(**data: Any) -> tuple[tuple[int, int], dict[str, Any]]:
+def of_table(compare: Any = None, epochs: int | None = 3, **data: Any) -> tuple[tuple[int, int], dict[str, Any]]:
     """A task on the three years of make_knmi_table.py, which tests on the last."""
     return TABLE, {
         "data": {"class_path": "Stations", "init_args": {"split": BY_DATE, **data}},
-        "trainer": {"max_epochs": 3},
-        "compare": {"baselines": ["climatology", "persistence", "emos"]},
+        "trainer": {"max_epochs": epochs},
+        "compare": compare or {"baselines": RIVALS[:3]},
     }
 
 
@@ -38,12 +47,16 @@ def of_decade(compare: dict[str, Any], **data: Any) -> tuple[tuple[int, int], di
             "class_path": "knmi_results.FifthHours",
             "init_args": {"split": {"folds": 3}, "leads": [1, 6], **data},
         },
-        "trainer": {"max_epochs": 1},
+        "trainer": {"max_epochs": 2},
         "compare": compare,
     }
 
 
 TASKS = {
+    "network": of_table({"heads": ["auto", PAPER], "baselines": RIVALS[1:]}, None, **WIND),
+    "rain-laws": of_table(
+        merge("rain-laws")["compare"], target="precipitation", thresholds={"tail": [0.5, 0.2, 0.05], "wet_only": True}
+    ),
     "frost": of_table(target="temperature", leads=[6, 24], thresholds={"values": [0], "below": True}),
     "maximum": of_table(target="wind_speed", window={"hours": 6, "of": "max"}, thresholds={"values": [15]}),
     "sum": of_table(target="precipitation", window={"hours": 24, "of": "sum"}, thresholds={"values": [10, 20]}),

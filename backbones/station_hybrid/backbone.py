@@ -44,7 +44,7 @@ class StationHybrid(Backbone):
             and turns changes and skip off.
     """
 
-    training_defaults = {"learning_rate": 0.01, "weight_decay": 0.1}
+    training_defaults = {"learning_rate": 0.01, "weight_decay": 0.5}
     former_defaults = {"changes": False}
     difference_scales: torch.Tensor
     context_noise: torch.Tensor
@@ -58,7 +58,7 @@ class StationHybrid(Backbone):
         sectors: int = 6,
         embedding: int = 8,
         station_dropout: float = 0.03,
-        noise: float = 0.5,
+        noise: float = 0.3,
         weather_models: list[str] | None = None,
         changes: bool = True,
         skip: bool = True,

@@ -112,6 +112,7 @@ class MeteoNet(Stations):
             rescale=rescale,
             window=window,
             weights=weights,
+            sun=False,
         )
         self.archive, self.delay = Download(str(root), self.zone, cache), delay
         minimum = _MINIMUM_SAMPLES[target] if minimum_samples is None else minimum_samples

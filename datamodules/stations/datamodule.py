@@ -61,7 +61,7 @@ class Stations(DataModule):
         resolution: The step in which the target is reported: `auto` for each station's own, a number, or 0.
         thresholds: The events, as `{tail: [0.05]}` or `{values: [10, 15]}`, with `wet_only` and `strict`.
         split: `{train_end: DAY, val_end: DAY}` or `{days: [0.85, 0.1, 0.05]}`. By default 70, 15 and 15 % in order.
-        history: The time steps in a sample. By default it reaches 6 h back, in 7 to 37 steps.
+        history: The time steps in a sample. By default it reaches 6 h back, in 7 to 37 steps, or has 3 days.
         neighbours: How many of the nearest stations a sample holds; fewer if there are fewer.
         step: The time step, in hours or as 10min, 3h or 1D. By default the commonest.
         directions: The inputs in degrees, each with its speed or null, as `{dd: ff}`. By default found by name.
@@ -84,14 +84,15 @@ class Stations(DataModule):
         day_start: The hour in UTC at which joined days start and end. By default 0.
         window: The target's max, min, sum or mean over the hours that end at the lead, as `{hours: 6, of: max}`.
         weights: Case weights in the loss, as `{column: NAME}` or `{half_life: DAYS}`.
+        sun: Whether the sun's height at the station is an input, where the step is shorter than a day.
     """
 
     fitted_settings = (
         *DataModule.fitted_settings,
         *("history", "neighbours", "step", "directions", "minimum_cases", "rescale"),
-        *("kinds", "aggregate", "day_start"),
+        *("kinds", "aggregate", "day_start", "sun"),
     )
-    former_defaults = {"rescale": 0}
+    former_defaults = {"rescale": 0, "sun": False}
 
     def __init__(
         self,
@@ -127,6 +128,7 @@ class Stations(DataModule):
         day_start: float | str | None = None,
         window: dict[str, Any] | None = None,
         weights: dict[str, Any] | None = None,
+        sun: bool = True,
     ) -> None:
         super().__init__(thresholds, split, batch_size, num_workers, weights)
         if inputs is not None and not len(inputs):
@@ -152,7 +154,7 @@ class Stations(DataModule):
         self.forecasts = forecasts or {}
         if directions is not None:
             directions = {tables.normal_name(k): v and tables.normal_name(v) for k, v in directions.items()}
-        self.planner = Planner(self.target, leads, history, neighbours, directions, minimum_cases)
+        self.planner = Planner(self.target, leads, history, neighbours, directions, minimum_cases, sun)
         self.rescale = check_setting(rescale)
         self._rescaling: Rescaling | None = None
 

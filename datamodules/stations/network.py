@@ -1,12 +1,14 @@
 """Each station's neighbours, and the context of a forecast: where and when it is made."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from exframe.geodesy import EARTH_RADIUS, distance
+from exframe.data.description import Sites
+from exframe.geodesy import EARTH_RADIUS, distance, sun_direction, unit_vectors
 
 from .timeline import HOUR, YEAR, as_time
 
@@ -16,6 +18,7 @@ _DAY = 24 * HOUR
 # The smallest spreads that count, in km, km and m: stations on one airfield must not look far apart.
 _LEAST_SPREAD = np.array([10.0, 10.0, 50.0])
 _LIMIT = 5.0
+_SUN_SCALE = 3
 
 
 def choose_neighbours(
@@ -55,15 +58,19 @@ def displacement(origin: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Context:
-    """The scales of positions and offsets, and the cycles of time that the training part covers."""
+    """The scales of positions and offsets, and the cycles of time that the training part covers.
+
+    `sun` holds the hours after the issue time at which the sun's height is an input.
+    """
 
     centre: list[float]
     spread: list[float]
     reach: list[float]
     seasonal: bool
+    sun: Sequence[float] = ()
 
     @classmethod
-    def fit(cls, positions: np.ndarray, around: np.ndarray, seconds: np.ndarray) -> Self:
+    def fit(cls, positions: np.ndarray, around: np.ndarray, seconds: np.ndarray, sun: Sequence[float] = ()) -> Self:
         """Fit on the sites' `positions` (site, 3), their neighbours' (site, neighbour, 3), and the training times."""
         centre = np.array([_middle(column) for column in positions.T])
         spread = _spread(displacement(centre, positions))
@@ -71,13 +78,24 @@ class Context:
         reach[:2] = np.hypot(*reach[:2]) / np.sqrt(2)
         # A model that has not seen every season would extrapolate from the day of the year.
         months = np.unique(as_time(seconds).astype("datetime64[M]").astype(np.int64) % 12)
-        return cls(centre.tolist(), spread.tolist(), reach.tolist(), len(months) == 12)
+        placed = np.isfinite(positions[:, :2]).all(1).any()
+        return cls(centre.tolist(), spread.tolist(), reach.tolist(), len(months) == 12, list(sun) if placed else [])
 
     @property
     def channels(self) -> tuple[str, ...]:
-        """The names of `cycles`, then those of `place`."""
+        """The names of `cycles`, then those of `place`, then those of `sunlight`."""
         periods = ("day", "year") if self.seasonal else ("day",)
-        return (*(f"{period}_{wave}" for wave in ("sin", "cos") for period in periods), *_POSITION)
+        cycles = (f"{period}_{wave}" for wave in ("sin", "cos") for period in periods)
+        return (*cycles, *_POSITION, *(f"sun {hours:+g} h" for hours in self.sun))
+
+    def sunlight(self, seconds: np.ndarray, sites: Sites) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """From indices of `seconds` and of `sites` to the scaled sine of the sun's height (case, hour), 0 at night."""
+        placed = np.isfinite(sites.latitude + sites.longitude)
+        position = np.where(placed[:, None], np.column_stack([sites.latitude, sites.longitude]), self.centre[:2])
+        # To the minute, so that leads that meet at one time share its sun.
+        minutes, at = np.unique((seconds[:, None] + HOUR * np.array(self.sun)) // 60, return_inverse=True)
+        sun, up = (x.astype(np.float32) for x in (sun_direction(60 * minutes), unit_vectors(*position.T)))
+        return functools.partial(_sunlight, sun, at.reshape(len(seconds), len(self.sun)).astype(np.int32), up)
 
     def cycles(self, seconds: np.ndarray) -> np.ndarray:
         """The time of day, and of year, as sines and cosines, (time, 2 or 4)."""
@@ -99,6 +117,10 @@ def _anomalies(series: np.ndarray) -> np.ndarray:
     mean = np.nansum(series, 1, keepdims=True) / np.maximum(present.sum(1, keepdims=True), 1)
     anomalies = np.where(present, series - mean, 0)
     return anomalies / np.maximum(np.linalg.norm(anomalies, axis=1, keepdims=True), 1e-30)
+
+
+def _sunlight(sun: np.ndarray, at: np.ndarray, up: np.ndarray, issue: np.ndarray, site: np.ndarray) -> np.ndarray:
+    return _SUN_SCALE * np.einsum("chx,cx->ch", sun[at[issue]], up[site]).clip(0)
 
 
 def _middle(values: np.ndarray) -> float:

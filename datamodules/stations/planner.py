@@ -14,7 +14,7 @@ from .channels import fit_channels, variables_of
 from .network import Context, choose_neighbours
 from .plan import Plan, positions_of
 from .record import Record
-from .timeline import history_steps, lead_steps, spell
+from .timeline import HOUR, history_steps, lead_steps, spell
 
 _PAIRS = 100_000
 # More values of a variable than this change no scale, and would only take memory.
@@ -38,6 +38,7 @@ class Planner:
     neighbours: int
     directions: Mapping[str, str | None] | None
     minimum_cases: int
+    sun: bool
 
     def __post_init__(self) -> None:
         if self.neighbours < 0:
@@ -72,6 +73,8 @@ class Planner:
                 variables[name] = dataclasses.replace(variables[name], kind="direction").because("its use as one")
         stations = [record.stations[station] for station in order]
         offsets = {name: offset for name, offset in record.habits.get("offsets", {}).items() if name in stations}
+        hours = record.grid.step / HOUR
+        sun = [hours * step for step in sorted({(1 - history) // 2, 0, *leads})] if self.sun and hours < 24 else []
         plan = Plan(
             grid=record.grid,
             history=history,
@@ -80,7 +83,7 @@ class Planner:
             stations=stations,
             positions=positions,
             neighbours=neighbours,
-            context=Context.fit(positions[sites], positions_of(positions, neighbours), record.seconds[training]),
+            context=Context.fit(positions[sites], positions_of(positions, neighbours), record.seconds[training], sun),
             ranges=ranges,
             units={name: units for name, units in record.units.items() if name in (*columns, self.target)},
             variables={name: dataclasses.asdict(variable) for name, variable in variables.items()},

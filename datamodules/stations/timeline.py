@@ -100,8 +100,11 @@ def lead_steps(leads: Sequence[float] | None, step: int) -> list[int]:
 
 
 def history_steps(history: int | None, step: int) -> int:
-    """The steps in a window, the issue time included. By default it reaches 6 h back, in 7 to 37 steps."""
-    return history or int(np.clip(6 * HOUR // step + 1, *_HISTORY))
+    """The steps in a window, the issue time included. By default it reaches 6 h back, in 7 to 37 steps.
+
+    Daily data gets 3 steps, because a network uses older days only to learn the training part by heart.
+    """
+    return history or (3 if step >= 24 * HOUR else int(np.clip(6 * HOUR // step + 1, *_HISTORY)))
 
 
 def spell(seconds: int) -> str:

@@ -135,7 +135,8 @@ class Windows(Samples):
         self.record, self.scaled, self.places, self.schedule, self.lookups = record, scaled, places, schedule, lookups
         name = description.target.name
         self.column = record.variables.index(name) if name in record.variables else None
-        self.cycles = Plan.from_dict(description.state).context.cycles(schedule.seconds)
+        context = Plan.from_dict(description.state).context
+        self.cycles, self.sunlight = context.cycles(schedule.seconds), context.sunlight(schedule.seconds, places.sites)
         self.broken = (np.diff(schedule.past) != 1).any(1)
         self.dropped: dict[str, int] = {}
         self.issue, self.site = _cases(self._usable(labelled))
@@ -148,7 +149,7 @@ class Windows(Samples):
         observed = self._observed(own, np.concatenate([past, self.schedule.future[issue]], 1), self.column)
         batch = {
             "history": self._windows(own, past, broken)[:, 0],
-            "context": np.concatenate([self.cycles[issue], self.places.place[site]], 1),
+            "context": np.concatenate([self.cycles[issue], self.places.place[site], self.sunlight(issue, site)], 1),
             "target": observed[:, steps:].copy(),
             "latest": _last(observed[:, :steps]),
             "site": site.astype(np.int64),

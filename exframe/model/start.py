@@ -17,6 +17,8 @@ from exframe.model.spaces import Scaling
 _FADE = 0.5
 # The values on which the head's part is fitted, and the least for a lead.
 _HEAD_VALUES, _LEAD_VALUES = 12_000, 1_500
+# In that fit a validation case counts as this many training cases, up to half of the whole weight.
+_VALIDATION_CASE = 3
 _BACKBONE_CASES = 4096
 
 
@@ -73,7 +75,7 @@ class Start(nn.Module):
         return torch.cat([features.to(added.dtype) if self.training else features * trust, added], -1)
 
     def fit(self, data: DataModule, backbone: Backbone, head: Head) -> None:
-        """Fit the simple model on the training part. The validation part chooses its penalties."""
+        """Fit the simple model, on the training and validation parts."""
         with torch.inference_mode(False), torch.no_grad():
             train, val = (self.linear.draw(data, part) for part in ("train", "val"))
             self.linear.fit(train, val)
@@ -81,13 +83,13 @@ class Start(nn.Module):
             batches = list(drawn_batches(data, "train", _BACKBONE_CASES))
             drawn = {key: torch.cat([batch[key] for batch in batches]).to(self.ends.device) for key in batches[0]}
             backbone.adapt(self.prepare(drawn))
-            self._fit_head(head, train)
+            self._fit_head(head, train, val)
             self.fitted.fill_(True)
 
     def fit_head(self, data: DataModule, head: Head) -> None:
         """Fit only the head's part, for a new head on a trained backbone."""
         with torch.inference_mode(False), torch.no_grad():
-            self._fit_head(head, self.linear.draw(data, "train"))
+            self._fit_head(head, *(self.linear.draw(data, part) for part in ("train", "val")))
 
     def widen(self, data: DataModule) -> None:
         """Trust the network over the range of further training data too, as fine-tuning needs."""
@@ -107,9 +109,12 @@ class Start(nn.Module):
             terms.append((amount + 0.1).log())
         return torch.stack(terms, -1)
 
-    def _fit_head(self, head: Head, train: Batch) -> None:
-        drawn = self._thinned(train, max(_LEAD_VALUES, _HEAD_VALUES // self.ends.shape[-1]))
-        batch = {key: values.to(self.ends.device) for key, values in drawn.items()}
+    def _fit_head(self, head: Head, train: Batch, val: Batch) -> None:
+        """On the validation cases too, so that the law is as wide as errors out of sample are."""
+        count = max(_LEAD_VALUES, _HEAD_VALUES // self.ends.shape[-1]) // 2
+        share = min(1.0, _VALIDATION_CASE * len(val["x"]) / len(train["x"]))
+        pieces = [self._thinned(train, count, 1.0), self._thinned(val, count, share)]
+        batch = {key: torch.cat([piece[key] for piece in pieces]).to(self.ends.device) for key in pieces[0]}
         batch["seed"] = torch.arange(len(batch["target"]), device=self.ends.device)
         features = nn.functional.pad(batch["start"].flatten(-2), (self.features + 1, 0))
         training = head.training
@@ -117,8 +122,8 @@ class Start(nn.Module):
         head.train(training)
         self.trained.zero_()
 
-    def _thinned(self, cases: Batch, count: int) -> Batch:
-        """About `count` cases. Extreme ones are kept more often, and weigh less."""
+    def _thinned(self, cases: Batch, count: int, total: float) -> Batch:
+        """About `count` cases, of this `total` weight. Extreme ones are kept more often, and weigh less."""
         terms = self._terms(cases["x"]).cpu()
         observed = self.linear.scaling.forward(cases["target"]).nan_to_num()
         interest = 1 + torch.maximum(terms[..., 0].abs(), observed.abs()).square().mean((1, 2))
@@ -126,7 +131,7 @@ class Start(nn.Module):
         kept = torch.from_numpy(np.random.default_rng(0).random(len(terms))) < chance
         batch = {key: values[kept] for key, values in {**cases, "start": terms}.items()}
         weight = batch.get("weight", 1) / chance[kept, None]
-        return batch | {"weight": weight / weight.sum()}
+        return batch | {"weight": weight * total / weight.sum()}
 
 
 def _projections(head: Head) -> list[Projection]:

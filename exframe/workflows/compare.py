@@ -50,9 +50,8 @@ def compare(
         return crossed.run(folder, refit)
     distributed.on_first(lambda: claim(folder))
     distributed.on_first(lambda: lineup.check(experiment, folder))
-    references = lineup.references(experiment, data, device)
     with runs.locked(folder):
         distributed.on_first(lambda: runs.write_config(folder, experiment.to_yaml()))
-        contenders = [*lineup.trained(experiment, data, folder, device), *references]
+        contenders = lineup.contenders(experiment, data, folder, device)
         with Tracker(experiment.tracking, experiment.settings, folder, "comparison", folder.name) as tracker:
             return score(contenders, data, experiment.scoring, folder, device, tracker, data.test_sets())

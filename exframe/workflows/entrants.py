@@ -96,8 +96,19 @@ class Lineup:
         """Whether every run is in the folder, trained and tuned."""
         return all(_finished(entrant.place(folder, seed, event)) for entrant, seed, event in self._runs())
 
-    def references(self, experiment: Experiment, data: DataModule, device: torch.device) -> list[Contender]:
-        """The baselines, fitted and tuned."""
+    def contenders(
+        self, experiment: Experiment, data: DataModule, folder: Path, device: torch.device, title: str = ""
+    ) -> list[Contender]:
+        """The heads, trained in `folder` unless they are there already, and the baselines. `title` names a fold."""
+        # The baselines go first, since one that cannot serve the data should not wait for the training.
+        description, references = data.description, self._references(experiment, data, device)
+        trained = self._trained(experiment, data, folder, device, title)
+        if data.description is not description:
+            # A run of an earlier version has brought its own inputs.
+            references = self._references(experiment, data, device)
+        return [*trained, *references]
+
+    def _references(self, experiment: Experiment, data: DataModule, device: torch.device) -> list[Contender]:
         found = []
         for name, spec in self.baselines.items():
             baseline: Baseline = plugins.create("baseline", spec)
@@ -108,10 +119,9 @@ class Lineup:
             )
         return found
 
-    def trained(
-        self, experiment: Experiment, data: DataModule, folder: Path, device: torch.device, title: str = ""
+    def _trained(
+        self, experiment: Experiment, data: DataModule, folder: Path, device: torch.device, title: str
     ) -> list[Contender]:
-        """The heads, trained in `folder` unless they are there already. `title` tells folds apart."""
         found = []
         for entrant in self.entrants:
             forecasters: list[Forecasting] = []

@@ -81,13 +81,12 @@ class CrossValidation:
         for number, fold in enumerate(self.folds, 1):
             data, name = self.datas.pop(0), f"fold-{number}"
             data.samples("test")
-            references = self.lineup.references(fold, data, self.device)
-            contenders = self.lineup.trained(fold, data, folder / name, self.device, name)
+            contenders = self.lineup.contenders(fold, data, folder / name, self.device, name)
             tested = data.samples("test")
             for site, station in enumerate(tested.sites.names):
                 if station in levels and station in data.description.partition.held_out:
                     tested.thresholds[site] = torch.from_numpy(levels[station])
-            yield data, [*contenders, *references]
+            yield data, contenders
 
     def _levels(self) -> dict[str, np.ndarray]:
         """Every station's thresholds. A held-out station's own record sets its events, and reaches no training."""

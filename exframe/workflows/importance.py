@@ -25,7 +25,7 @@ _STATION = "station"
 _UNNAMED = ("history", "neighbours", "ensemble", "context", "fields", "static", "x")
 # Channels that stand for one thing are exchanged together.
 _GROUPS = {
-    r" \+[\d.]+ h$|_log$": "",
+    r" [-+][\d.]+ h$|_log$": "",
     r"^year_(sin|cos)$": "time of year",
     r"^day_(sin|cos)$": "time of day",
     r"^recent error: .*": "recent errors",

@@ -121,7 +121,7 @@ def test_beyond_the_record_a_distribution_falls_and_is_scored_and_a_direct_head_
     assert brier.loc["NormalHead", 16]["value"] == pytest.approx(4 / 480, rel=0.01)
     assert list(brier.loc["BCEHead"].index) == [8] and len(list(tmp_path.glob("BCEHead/*"))) == 1
     assert any("BCEHead" in note and "no case" in note for note in result.notes)
-    chances = exframe.predict(tmp_path / "NormalHead/seed-0", stormy)["probability"]
+    chances = exframe.predict(tmp_path / "NormalHead/seed-0", TABLE)["probability"]
     falls = chances.diff("event").where(chances.isel(event=slice(1, None)) > 1e-37, -1)
     assert (falls < 0).all() and chances.min() > 0 and (chances.median(["time", "station"]) > 1e-37).all()
     with pytest.raises(ExframeError, match="BCEHead learns from cases"):

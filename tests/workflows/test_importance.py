@@ -47,5 +47,5 @@ def test_a_variable_is_one_input_at_the_station_and_its_neighbours():
     frame = pd.DataFrame({"time": pd.date_range("2020-01-01", periods=300, freq="h").repeat(2)})
     frame = frame.assign(station=["a", "b"] * 300, lat=[52, 53] * 300, lon=5.0, wind_speed=rng.uniform(0, 9, 600))
     groups = groups_of(Stations(frame.assign(wind_direction=rng.uniform(0, 360, 600)), "wind_speed").description)
-    assert set(groups) == {"wind_speed", "wind_speed vector", "time of day", "station"}
+    assert set(groups) == {"wind_speed", "wind_speed vector", "time of day", "sun", "station"}
     assert groups["wind_speed"] == {"history": (3, [2]), "neighbours": (4, [2])}

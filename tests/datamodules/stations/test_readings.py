@@ -176,7 +176,7 @@ def test_predict_reads_as_training_did(tmp_path):
     text = "Time zone: Asia/Tokyo\ndate;x;wind (kt)\n" + rows(form, table).replace(".", ",")
     settings = {"units": {"wind": "kt -> km/h"}, "thresholds": {"values": [8]}}
     run = exframe.fit(config(written(tmp_path, text), "wind", **settings), tmp_path / "run")
-    week = table[92:99]
+    week = table[96:99]
     latest = "date;x;wind\n" + rows("{t.month}/{t.day}/{t.year} 12:00;{x:.3f};6", week).replace(".", ",")
     found = exframe.predict(run, written(tmp_path, latest, "latest.csv"))
     tidy = "date,x,wind\n" + rows("{t:%Y-%m-%d}T03:00Z,{x:.3f},6", week)

@@ -6,6 +6,7 @@ import pytest
 import torch
 from station_tables import sample, stations, table, unscaled, whole
 
+from exframe.datamodules import Stations
 from exframe.errors import ExframeError
 
 
@@ -58,7 +59,7 @@ def test_samples_lost_to_an_outage_are_counted(tmp_path):
 
 @pytest.mark.parametrize(
     ("step", "leads", "history"),
-    [("10min", [1, 2, 3, 4, 5, 6], 37), ("3h", [3, 6, 9, 12, 15, 18], 7), ("1D", [24, 48, 72, 96, 120, 144], 7)],
+    [("10min", [1, 2, 3, 4, 5, 6], 37), ("3h", [3, 6, 9, 12, 15, 18], 7), ("1D", [24, 48, 72, 96, 120, 144], 3)],
 )
 def test_any_regular_step(tmp_path, step, leads, history):
     frame = table(steps=900, step=step)
@@ -68,6 +69,19 @@ def test_any_regular_step(tmp_path, step, leads, history):
     time = frame.time[863]
     expected = lookup(frame, "s1", time + pd.to_timedelta(leads, "h"))
     np.testing.assert_allclose(sample(data.samples("test"), "s1", time)["target"], expected, rtol=1e-6)
+
+
+def test_the_suns_height_is_that_of_the_almanac():
+    # At 52° N and 15° E on 21 June 2020, noon is at 11:02 UTC, and the sun then stands 90 - 52 + 23.44 degrees high.
+    time = pd.date_range("2020-06-01", periods=24 * 60, freq="h")
+    frame = pd.DataFrame({"time": time, "lat": 52.0, "lon": 15.0, "wind": np.random.default_rng(0).random(len(time))})
+    samples = Stations(frame, "wind", leads=[1, 12]).samples("train")
+    context = samples[np.flatnonzero(samples.time == np.datetime64("2020-06-21T10"))]["context"][0, 0]
+    found = dict(zip(samples.description.inputs["context"].channels, context.tolist(), strict=True))
+    assert found["sun +1 h"] / 3 == pytest.approx(np.sin(np.radians(61.44)), abs=3e-4)
+    assert found["sun +12 h"] == 0 < found["sun -3 h"] < found["sun +0 h"] < found["sun +1 h"]
+    for bare in (Stations(frame, "wind", sun=False), Stations(frame.drop(columns=["lat", "lon"]), "wind")):
+        assert not any("sun" in name for name in bare.description.inputs["context"].channels)
 
 
 def test_leads_within_the_hour(tmp_path):
