@@ -54,6 +54,7 @@ nav:
       - lightning.md
       - scaling.md
   - Models:
+      - models.md
       - heads.md
       - writing-a-head.md
       - extending.md
@@ -63,6 +64,7 @@ nav:
       - power-mean.md
       - warnings.md
   - Results:
+      - results/arena.md
       - results/knmi.md
       - results/ensembles.md
       - results/meteonet.md

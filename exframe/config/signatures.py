@@ -1,6 +1,7 @@
 """Checking settings against a class's constructor, for short messages before LightningCLI's long ones."""
 
 import inspect
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,10 +23,14 @@ def parameters(cls: type) -> dict[str, inspect.Parameter]:
 
 
 def check_arguments(cls: type, given: Mapping[str, Any], place: str) -> dict[str, Any]:
-    """The arguments, with whole floats such as a sweep's 8.0 made integers where no float will do."""
+    """The arguments, with whole floats such as a sweep's 8.0 made integers where no float will do.
+
+    A single value becomes a list where only a list will do.
+    """
     known = parameters(cls)
     refuse_unknown(given, known, place)
-    return {key: _whole(value, str(known[key].annotation)) for key, value in given.items()}
+    annotations = {key: str(known[key].annotation) for key in given}
+    return {key: _whole(_listed(value, annotations[key]), annotations[key]) for key, value in given.items()}
 
 
 def check_plugin(kind: str, spec: Any, place: str) -> dict[str, Any]:
@@ -53,6 +58,11 @@ def entry(item: Any, place: str) -> tuple[dict[str, Any], dict[str, Any]]:
         raise ExframeError(f"{place} holds '{item}'. Give a name, or class_path with init_args.")
     spec = {key: item[key] for key in ("class_path", "init_args") if key in item}
     return spec, {key: value for key, value in item.items() if key not in spec}
+
+
+def _listed(value: Any, annotation: str) -> Any:
+    only_lists = re.fullmatch(r"list\[(?:str|float|int)\](?: \| None)?", annotation)
+    return [value] if only_lists and type(value) in (str, float, int) else value
 
 
 def _whole(value: Any, annotation: str) -> Any:

@@ -97,7 +97,7 @@ def _surface(gain: PowerGain, models: list[str]) -> Figure:
         events = [event for event in np.argsort(tuned.level) if np.isfinite(tuned.exponent[event])]
         gains, rows = 100 * (tuned.curves[events] / tuned.mean_auc[events, None] - 1), np.arange(len(events))
         # Large exponents can lose far more than any gains, and must not bleach those.
-        reach = max(gains.max(), abs(gains).max() / 10, 1e-3)
+        reach = max(gains.max(), abs(gains).max() / 100, 1e-3)
         step = np.sqrt(tuned.grid[1] / tuned.grid[0])
         edges = np.append(tuned.grid / step, tuned.grid[-1] * step), np.append(rows, len(rows)) - 0.5
         mesh = panel.pcolormesh(*edges, gains, cmap="RdBu", vmin=-reach, vmax=reach)

@@ -59,9 +59,10 @@ def add_showcase(page: Page, view: View, case: Showcase) -> None:
         f"At {when} UTC, {case.names[site]} observed {case.observed[site]:.4g} ({view.units}). The chances of {name} "
         f"there, {case.hours:g} h ahead, were: {chances}. The case was picked by its outcome, so it ranks no models."
     )
-    if np.isfinite(case.latitude + case.longitude).sum() > 1:
+    shown = np.isfinite([case.observed, *case.probability.values()]).any(0)
+    if (placed := shown & np.isfinite(case.latitude + case.longitude)).sum() > 1:
         caption = f"The observations, and each model's chance of {name}. The ring marks {case.names[site]}."
-        page.figure("case-maps", _maps(view, case), caption)
+        page.figure("case-maps", _maps(view, case, placed), caption)
     if case.laws[0].survival:
         caption = (
             "Each model's distribution there, and at the site with the least extreme observation. The black line is "
@@ -70,8 +71,7 @@ def add_showcase(page: Page, view: View, case: Showcase) -> None:
         page.figure("case-laws", _laws(view, case), caption)
 
 
-def _maps(view: View, case: Showcase) -> Figure:
-    placed = np.isfinite(case.latitude + case.longitude)
+def _maps(view: View, case: Showcase, placed: np.ndarray) -> Figure:
     x, y, ringed = basemap.longitudes(case.longitude), case.latitude, case.laws[0].site
     shape = basemap.shape(x[placed], y[placed])
     scale = LogNorm(_LEAST_CHANCE, 100)

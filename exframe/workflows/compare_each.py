@@ -53,7 +53,8 @@ def _publish(scores: pd.DataFrame, key: str, path: Path) -> None:
     write_csv(scores, path)
     metrics, table = list(scores["metric"].unique()), Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for index, name in enumerate([key, "model", *metrics]):
-        table.add_column(Text(name), justify="left" if index < 2 else "right", overflow="fold")
+        title = Text(name if index < 2 else name.replace("_", " "))
+        table.add_column(title, justify="left" if index < 2 else "right", no_wrap=index < 2)
     for value, rows in scores.groupby(key, sort=False):
         wide = rows.pivot_table("value", "model", "metric", "first", sort=False).reindex(columns=metrics)
         for index, (model, row) in enumerate(wide.iterrows()):

@@ -99,10 +99,10 @@ def test_one_command_gives_a_table_over_the_leads(tmp_path, monkeypatch):
     monkeypatch.setattr(scoring, "write_report", lambda *args, **options: None)
     (tmp_path / "c.yaml").write_text(Experiment(config()).to_yaml())
     command = ["compare", "--config", str(tmp_path / "c.yaml"), "--out", str(tmp_path / "out"), "--each", "data.leads"]
-    assert main([*command, "[24]", "[48]"]) == 0
+    assert main([*command, "24", "48"]) == 0
     found = pd.read_csv(tmp_path / "out/table.csv").set_index(["data.leads", "model", "metric"])["value"]
     for lead in (24, 48):
-        own = pd.read_csv(tmp_path / f"out/leads=_{lead}_/scores.csv").set_index(["model", "metric"])
-        assert (own["lead"] == lead).all() and len(found[f"[{lead}]"]) == 2 * 3
-        np.testing.assert_allclose(found[f"[{lead}]"], own["value"][found[f"[{lead}]"].index], rtol=1e-6)
+        own = pd.read_csv(tmp_path / f"out/leads={lead}/scores.csv").set_index(["model", "metric"])
+        assert (own["lead"] == lead).all() and len(found[lead]) == 2 * 3
+        np.testing.assert_allclose(found[lead], own["value"][found[lead].index], rtol=1e-6)
     assert main(command) == 2
