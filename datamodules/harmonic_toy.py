@@ -55,7 +55,7 @@ class HarmonicToy(Toy):
             raise ExframeError(f"HarmonicToy has rho2 {rho2} and variance {variance}. Both must be above 0.")
         self.sigma = math.sqrt(variance * rho2 / (1 + rho2))
         weights = np.random.default_rng(seed).standard_normal((2, dimension))
-        self.weights = weights * math.sqrt(variance / (1 + rho2) / (weights**2 * _VARIANCES).sum())
+        self.weights: Any = weights * math.sqrt(variance / (1 + rho2) / (weights**2 * _VARIANCES).sum())
 
     def signal(self, x: ArrayLike) -> np.ndarray:
         """The target's mean for covariates (..., dimension), by Eq. 75."""

@@ -1,4 +1,4 @@
-"""Distances on a spherical Earth, and the sun above it. Positions are in degrees, distances in km, and all broadcast."""
+"""Distances on a spherical Earth, and the sun above it. Positions are in degrees and distances in km."""
 
 import numpy as np
 from numpy.typing import ArrayLike

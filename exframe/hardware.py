@@ -29,7 +29,7 @@ _joined: dict[str, Any] = {}
 def options(trainer: Mapping[str, Any]) -> dict[str, Any]:
     """The Trainer's `accelerator`, `devices`, `num_nodes` and `plugins`, given what `torchrun` or `srun` started."""
     accelerator, devices = trainer.get("accelerator", "auto"), trainer.get("devices", "auto")
-    nodes, plugins = trainer.get("num_nodes", 1), []
+    nodes, plugins = trainer.get("num_nodes", 1), list[object]()
     if accelerator == "auto":
         # Never Apple's MPS unasked.
         accelerator = "cuda" if torch.cuda.is_available() else "cpu"

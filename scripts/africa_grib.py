@@ -32,7 +32,8 @@ def write(source: Path, folder: Path) -> None:
     gauges[["time", "station", "lat", "lon", "rain"]].drop_duplicates().to_csv(folder / "gauges.csv", index=False)
 
     places = table.groupby("station")[["lat", "lon"]].first()
-    north, west = np.ceil(places["lat"].max()), np.floor(places["lon"].min())
+    # Positions have two decimals, so with this shift none lies halfway between two cells.
+    north, west = np.ceil(places["lat"].max()) - 0.005, np.floor(places["lon"].min()) - 0.005
     rows, columns = (np.round(away / CELL).astype(int) for away in (north - places["lat"], places["lon"] - west))
     shape = rows.max() + 2, columns.max() + 2
     if (cells := rows * shape[1] + columns).duplicated().any():

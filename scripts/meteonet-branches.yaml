@@ -25,3 +25,4 @@ compare:
       backbone: {class_path: StationHybrid, init_args: {weather_models: [arpege], preset: default}}
     - name: stations+both
       class_path: ${model.head.class_path}
+      backbone: {class_path: StationHybrid, init_args: {preset: default}}

@@ -1,6 +1,6 @@
 """Write a small simulated archive, with a known signal, in a published dataset's real layout.
 
-Each file in scripts/simulators has a function `write(folder, ...)`, whose integer keywords become flags.
+A file in scripts/simulators is offered if it has a function `write(folder, ...)`, whose integer keywords become flags.
 """
 
 import argparse
@@ -15,7 +15,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     datasets = parser.add_subparsers(required=True, metavar="DATASET")
     for name in NAMES:
-        write = importlib.import_module(f"simulators.{name}").write
+        if not (write := getattr(importlib.import_module(f"simulators.{name}"), "write", None)):
+            continue
         dataset = datasets.add_parser(name, help=inspect.cleandoc(write.__doc__).splitlines()[0])
         dataset.add_argument("folder", type=Path)
         dataset.set_defaults(write=write)

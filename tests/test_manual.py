@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import simulate
 import synthetic
 from manual import DOCS, examples
 from station_tables import table
@@ -83,6 +84,12 @@ def test_the_documented_backbone_and_datamodule_fit_and_predict():
         assert main(shlex.split(line)[1:]) == 0
     chance = pd.read_csv("forecast.csv").query("tail == 0.05")["probability"].to_numpy()
     assert chance[pressure < 990].mean() > 10 * chance[pressure > 1010].mean()
+
+
+def test_the_script_that_simulates_an_archive_runs(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["simulate.py", "gridded_rain", "archive"])
+    simulate.main()
+    assert Path("archive/rain-2023-05-03.nc").exists()
 
 
 @pytest.mark.parametrize("name", presets())

@@ -77,10 +77,10 @@ class StationHybrid(Backbone):
         self.sectors, self.embedding, self.station_dropout = sectors, embedding, station_dropout
         self.noise, self.weather_models = float(noise), weather_models
         self.changes, self.skip = changes, skip
-        for name, value in _PAPER.items() if preset == "paper" else ():
-            if getattr(self, name) not in (value, inspect.signature(StationHybrid).parameters[name].default):
-                raise ExframeError(f"StationHybrid's preset 'paper' sets {name} to {value}. Remove one of the two.")
-            setattr(self, name, value)
+        for name, wanted in _PAPER.items() if preset == "paper" else ():
+            if getattr(self, name) not in (wanted, inspect.signature(StationHybrid).parameters[name].default):
+                raise ExframeError(f"StationHybrid's preset 'paper' sets {name} to {wanted}. Remove one of the two.")
+            setattr(self, name, wanted)
 
     def build(self, description: Description) -> int:
         steps, channels = self.require(description, "history").shape

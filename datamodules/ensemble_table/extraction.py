@@ -11,7 +11,7 @@ from exframe.data.drafts import Draft
 from exframe.data.fields.part import HOUR
 from exframe.data.pairing import Extract, Pairing
 from exframe.data.window import Window
-from exframe.errors import ExframeError
+from exframe.errors import ExframeError, some
 
 MEMBERS = "members"
 # Decoded values in a task: a second or so of work.
@@ -123,13 +123,14 @@ class Extraction:
             sums[f"lack {name}"] = issued & np.isnan(arrays[f"field_{index}"]).all(axis=2)
             rows = item.extract.terms.rows[item.moments[item.during(first, last)]]
             sums[f"masked {name}"] = item.extract.field.masked[np.unique(rows)]
-        return {key: float(values.sum()) for key, values in sums.items()}
+        bare = {f"bare {site}": 1.0 for site in np.flatnonzero(~issued.any(axis=(0, 2)))}
+        return {key: float(values.sum()) for key, values in sums.items()} | bare | {"blocks": 1.0}
 
     def remarks(self, tallies: Iterable[dict[str, float]], target: str) -> list[str]:
         """Sentences on gaps, and on members that cannot be in the target's unit."""
         total: Counter[str] = Counter()
         for tally in tallies:
-            total.update(tally)  # type: ignore[arg-type]
+            total.update(tally)
         issued, both = total["issued"], total["both"]
         if not issued:
             raise ExframeError(f"The members ({self._placed[MEMBERS].extract.field}) have no values. Check the files.")
@@ -146,6 +147,12 @@ class Extraction:
         ]
         if unforecast := total["known"] - both:
             notes.append(f"Dropped {unforecast:,.0f} case(s) with an observation but no member.")
+        bare = [site for site in range(len(self.sites)) if total[f"bare {site}"] == total["blocks"]]
+        if bare and self._placed[MEMBERS].extract.field.grid.mesh:
+            notes.append(
+                f"The cells of the station(s) {some(self.sites.labels(np.array(bare)), 30)} are always missing, as "
+                "under a mask of land or sea. interpolation: bilinear takes those of the four nearest that have values."
+            )
         sizes = total["mean size"], total["value size"]
         if both >= 30 and max(sizes) > 3 * min(sizes):
             notes.append(

@@ -192,7 +192,7 @@ def _ending(field: Field, leads: list[float], up_to: bool) -> Ends | None:
 
     def ends(moments: pd.DataFrame) -> np.ndarray:
         hours = moments["lead"].to_numpy() / HOUR
-        return hours <= max(leads) + 1e-6 if up_to else np.isclose(hours[:, None], leads).any(axis=1)
+        return hours <= max(leads) + 1e-6 if up_to else np.any(np.isclose(hours[:, None], leads), axis=1)
 
     return ends
 

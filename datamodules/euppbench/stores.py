@@ -83,7 +83,7 @@ class Stores:
 
     def axes(self) -> dict[str, np.ndarray]:
         """The start times, members and stations, as the target's ensemble has them."""
-        stations, times, numbers = [], [], []
+        stations, times, numbers = [], [], list[Any]()
         for country in self.countries:
             with Catalogue([self._path(self.variables[0], country)], _OPTIONS) as catalogue:
                 field = _field(catalogue, self.variables[0])

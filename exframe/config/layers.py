@@ -54,7 +54,9 @@ def merge(config: Config, overrides: Mapping[str, Any] | None = None) -> dict[st
         leaves = [leaf for key, value in settings.items() for leaf in _leaves(str(key).strip(), value)]
         for key in (_OVERRULES[key] for key, _ in leaves if key in _OVERRULES):
             *parents, last = key.split(".")
-            _children(functools.reduce(lambda node, name: _children(node).get(name), parents, merged)).pop(last, None)
+            _children(functools.reduce(lambda node, name: _children(node).get(name, {}), parents, merged)).pop(
+                last, None
+            )
         # A class first, then its arguments, in whatever order a sweep lists them.
         for key, value in sorted(leaves, key=lambda leaf: not leaf[0].endswith("class_path")):
             _assign(merged, key, copy.deepcopy(value))

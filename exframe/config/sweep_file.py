@@ -77,7 +77,7 @@ def read_command(
             "The sweep names no config. Add --config, or command: [exframe, fit, --config, C, '${args}']."
         )
     # `fit` puts its flags after all of its configs.
-    after = [*([] if layers(config) else later_files), flags, later_flags] if as_config else [later_flags]
+    after: list[Any] = [*([] if layers(config) else later_files), flags, later_flags] if as_config else [later_flags]
     # The caller's overrides change the command's own values, but not a trial's.
     after = [
         {key: value for key, value in layer.items() if key not in (overrides or {})}

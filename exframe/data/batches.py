@@ -22,7 +22,8 @@ class Batches(DistributedSampler[np.ndarray]):
     """
 
     def __init__(self, count: int, size: int, rank: int = 0, ranks: int = 1, seed: int | None = None) -> None:
-        self.count, self.size, self.rank, self.ranks, self.seed = count, size, rank, ranks, seed
+        self.count, self.size, self.rank, self.ranks = count, size, rank, ranks
+        self.seed: int | None = seed  # type: ignore[assignment]
         self.epoch = 0
         # By epoch, the batches to skip, because a run that is being resumed has seen them.
         self.done: dict[int, int] = {}
@@ -79,3 +80,8 @@ def _in_bursts(batches: Iterator[Any]) -> Iterator[Any]:
     for first in batches:
         size = sum(values.nbytes for values in first.values())
         yield from [first, *islice(batches, min(_BURST - 1, _BURST_BYTES // size))]
+
+
+def overfits(trainer: object) -> bool:
+    """Whether there is a Trainer, and it was told to overfit some batches."""
+    return bool(getattr(trainer, "overfit_batches", 0))

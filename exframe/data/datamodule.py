@@ -44,7 +44,7 @@ from torch.utils.data import DataLoader, Dataset, Subset
 
 from exframe import distributed
 from exframe.data.batch_shapes import check_batch
-from exframe.data.batches import Batches, BurstLoader, outlive_scheduler
+from exframe.data.batches import Batches, BurstLoader, outlive_scheduler, overfits
 from exframe.data.description import Description, Sites
 from exframe.data.inheritance import joined, new_sites
 from exframe.data.split import Part, Split
@@ -298,7 +298,7 @@ class DataModule(Configurable, LightningDataModule, ABC):
         return self.test_dataloader()
 
     def _for_trainer(self, part: str, seed: int | None = None) -> DataLoader[Batch]:
-        if not (self.trainer and self.trainer.overfit_batches):
+        if not overfits(self.trainer):
             return self.loader(self.samples(part), seed)
         # The same batches in every epoch. Lightning would swap any other sampler for one that yields single samples.
         batches: Any = list(

@@ -19,13 +19,15 @@ def joined(earlier: Description, own: Description) -> Description:
 
     Known sites keep their thresholds, unless other events are asked for.
     """
-    for key, old, new in (
+    for key, then, now in (
         ("target", earlier.target.name, own.target.name),
         ("units", earlier.target.units or own.target.units, own.target.units or earlier.target.units),
         ("leads", f"{list(earlier.leads)}", f"{list(own.leads)}"),
     ):
-        if old != new:
-            raise ExframeError(f"The model was trained with the {key} {old}, but this data has {new}. Keep data.{key}.")
+        if then != now:
+            raise ExframeError(
+                f"The model was trained with the {key} {then}, but this data has {now}. Keep data.{key}."
+            )
     added, first, second = new_sites(earlier, own), earlier.sites, own.sites
 
     def both(old: np.ndarray, new: np.ndarray) -> np.ndarray:

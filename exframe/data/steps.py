@@ -51,8 +51,8 @@ class Steps:
         choices = np.array(list(dict.fromkeys([*given, *usual])))
         index = []
         for site, series in enumerate(values):
-            first = np.flatnonzero((choices == start[site]).all(1)) if len(start) else ()
-            index.append(_follow(np.asarray(series), choices, int(first[0]) if len(first) else None))
+            first = np.flatnonzero((choices == start[site]).all(1)).tolist() if len(start) else []
+            index.append(_follow(np.asarray(series), choices, first[0] if first else None))
         return cls(choices, np.array(index, dtype=np.uint8))
 
     @property
@@ -107,7 +107,7 @@ def _likely(values: np.ndarray, choices: np.ndarray) -> list[int]:
     length = (_WINDOW - _STRAYS) // (_STRAYS + 1)
     ends = np.append(np.arange(length, len(values), 10 * _WINDOW), len(values))
     stretches = values[ends[:, None] - np.arange(1, length + 1)]
-    fitting = _on(stretches, *choices.T[..., None, None]).all(2).any(1)
+    fitting = np.any(np.all(_on(stretches, *choices.T[..., None, None]), 2), 1)
     return np.flatnonzero(fitting & (choices[:, 0] > 0)).tolist()
 
 

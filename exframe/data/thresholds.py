@@ -75,8 +75,9 @@ class Events:
         """A sentence on the events that lie beyond the training record, if there are any."""
         if not self.unseen.any():
             return []
+        labels = some(map(self.label, np.flatnonzero(self.unseen).tolist()))
         return [
-            f"The training part has no case of {some(map(self.label, np.flatnonzero(self.unseen)))}. A distribution "
+            f"The training part has no case of {labels}. A distribution "
             "forecasts it from the shape of its tail alone; direct heads and persistence, which learn from cases, are "
             "left out there. If that is a surprise, check the target's units."
         ]

@@ -137,7 +137,8 @@ class Assembly(LightningModule):
         if not hasattr(self, "head"):
             self.head = plugins.create("head", auto_head(description.target))
             self.hparams.update(self.parts())
-        trained = self._trained(*(part if keep and is_built(part) else None for part in (self.backbone, self.head)))
+        built: list[Any] = [part if keep and is_built(part) else None for part in (self.backbone, self.head)]
+        trained = self._trained(*built)
         kept = self.kept if self.built else set(trained)
         self.description, self.seed = description, seed
         torch.manual_seed(seed)

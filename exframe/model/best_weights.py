@@ -9,6 +9,7 @@ import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
 
+from exframe.data.batches import overfits
 from exframe.model.assembly import Assembly
 from exframe.model.faults import Weights, refuse_loss
 from exframe.model.scorecard import Scorecard
@@ -38,7 +39,7 @@ class BestWeights(Callback):
     def on_train_start(self, trainer: Trainer, model: Any) -> None:
         if not self.scores and not trainer.ckpt_path:
             self.weights = _copy(model)
-            if not trainer.overfit_batches and self._validate(trainer, model, trainer.current_epoch):
+            if not overfits(trainer) and self._validate(trainer, model, trainer.current_epoch):
                 self._keep()
                 self.start = self.latest
 
@@ -49,7 +50,7 @@ class BestWeights(Callback):
     def on_validation_end(self, trainer: Trainer, model: Any) -> None:
         if _is_trial(trainer):
             self._read(model.card, model, trainer.current_epoch + 1)
-            if trainer.overfit_batches or self._beats(self.scores):
+            if overfits(trainer) or self._beats(self.scores):
                 self._keep()
 
     def on_train_end(self, trainer: Trainer, model: Any) -> None:

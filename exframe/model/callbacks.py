@@ -3,6 +3,7 @@
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, StochasticWeightAveraging, WeightAveraging
 
+from exframe.data.batches import overfits
 from exframe.model.best_weights import BestWeights
 from exframe.model.loss_watch import LossWatch
 from exframe.model.weight_average import Averaging
@@ -23,14 +24,14 @@ def default_callbacks(trainer: Trainer, patience: int | None, averaging: float) 
     theirs[:] = [found for found in theirs if not isinstance(found, Patience | Averaging | LossWatch | BestWeights)]
     if trainer.state.fn != "fit":
         return []
-    to_the_end = trainer.overfit_batches or _any(theirs, StochasticWeightAveraging)
+    to_the_end = overfits(trainer) or _any(theirs, StochasticWeightAveraging)
     ours: list[Callback] = [LossWatch()]
     if averaging and not to_the_end and not _any(theirs, WeightAveraging):
         ours.append(Averaging(averaging))
     if patience and not to_the_end and not _any(theirs, EarlyStopping):
         ours.append(Patience(patience))
     saver = None
-    if trainer.enable_validation and not trainer.overfit_batches:
+    if trainer.enable_validation and not overfits(trainer):
         saver = next(filter(_is_default_checkpoint, trainer.checkpoint_callbacks), None)
     if isinstance(saver, ModelCheckpoint):
         # It would keep the last epoch, which is `patience` epochs past the best.

@@ -25,7 +25,8 @@ class LossWatch(Callback):
         self.sums = [0.0, 0.0]
 
     def on_before_backward(self, trainer: Trainer, model: Any, loss: torch.Tensor) -> None:
-        self.unread.append((trainer.global_step, *model.last_step))
+        step, batch = model.last_step
+        self.unread.append((trainer.global_step, step, batch))
         if loss.is_cpu or len(self.unread) >= _STEPS_UNREAD:
             self.read(trainer, model)
 

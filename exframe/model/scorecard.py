@@ -63,7 +63,7 @@ class Scorecard:
     def by_lead(self, stage: str) -> dict[str, float]:
         """The rows `brier`, `bss` and `crps` of `scores.csv`, under names such as `test_bss/tail 0.05/6 h`."""
         self.close()
-        scores, events, found = _scores(self.pairs), self.description.events, {}
+        scores, events, found = _scores(self.pairs), self.description.events, dict[str, float]()
         for row, lead in enumerate(self.description.leads):
             when = "" if np.isnan(lead) else f"/{lead:g} h"
             for name in ("brier", "bss"):

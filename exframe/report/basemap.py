@@ -126,7 +126,7 @@ def _scale(panel: Axes, box: Box, x: np.ndarray, latitude: np.ndarray) -> None:
     power = 10 ** np.floor(np.log10(across / 4))
     length = max(factor * power for factor in (1, 2, 5) if factor * power <= across / 4)
     halo = [withStroke(linewidth=3.5, foreground="white")]
-    options = {"transform": panel.transAxes, "color": "black", "path_effects": halo, "zorder": 5}
+    options: dict = {"transform": panel.transAxes, "color": "black", "path_effects": halo, "zorder": 5}
     low = (x - west)[latitude < south + 0.15 * (north - south)] / (east - west) if x.shape == latitude.shape else x[:0]
     start, side, way = (0.96, "right", -1) if (low > 0.65).sum() < (low < 0.35).sum() else (0.04, "left", 1)
     panel.plot([start, start + way * length / across], [0.03] * 2, linewidth=1.5, solid_capstyle="butt", **options)

@@ -36,8 +36,8 @@ class Fans:
         outlook = self.outlook
         observed = self.observed.get(outlook.stations[site], np.full(len(self.past), np.nan))
         quantiles = np.empty((0, 5)) if self.quantiles is None else self.quantiles[site]
-        forecast = np.isfinite(quantiles).all(1)
-        hours, quantiles = outlook.hours[: len(forecast)][forecast], quantiles[forecast]
+        forecast = np.all(np.isfinite(quantiles), 1)
+        hours, quantiles = outlook.hours[: len(quantiles)][forecast], quantiles[forecast]
         values = np.concatenate([observed, quantiles.ravel(), outlook.thresholds[site]])
         if not len(hours) and np.isnan(observed).all():
             return None

@@ -14,7 +14,10 @@ from exframe.report.outlook import Outlook, clock
 # In %. Warnings of rare events start at low chances, so the steps are finest there.
 _STEPS = (0, 1, 2, 5, 10, 20, 40, 60, 80, 100)
 _COLOURS = ListedColormap(["white", *colormaps["YlOrRd"](np.linspace(0.05, 1, len(_STEPS) - 2))])
-_SHADING = {"cmap": _COLOURS.with_extremes(bad="#bdbdbd"), "norm": BoundaryNorm(_STEPS, _COLOURS.N, clip=True)}
+_SHADING: dict[str, Any] = {
+    "cmap": _COLOURS.with_extremes(bad="#bdbdbd"),
+    "norm": BoundaryNorm(_STEPS, _COLOURS.N, clip=True),
+}
 _NAMED, _CROWDED = 15, 200
 
 

@@ -26,8 +26,8 @@ def write_forecast_page(path: Path, outlook: Outlook, notes: Sequence[str] = ())
     source = resources.files("exframe.report").joinpath("forecast.html.j2").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     fans = Fans(outlook) if outlook.stations else None
-    unforecast = np.flatnonzero(np.isnan(outlook.probability).all((1, 2))) if outlook.stations else ()
-    gaps = [f"No forecast for {some(map(outlook.place, unforecast), 10)}."] if len(unforecast) else []
+    unforecast = np.flatnonzero(np.isnan(outlook.probability).all((1, 2))).tolist() if outlook.stations else []
+    gaps = [f"No forecast for {some(map(outlook.place, unforecast), 10)}."] if unforecast else []
     page = template.render(
         variable=outlook.forecasts.attrs["variable"],
         units=outlook.units,
@@ -58,12 +58,15 @@ def _summary(outlook: Outlook, event: int) -> dict[str, Any]:
         sites = f"{warned.any(1).sum():,} of {len(warned):,} {'station' if outlook.stations else 'cell'}"
         state, text = "unknown" if untuned else "clear", "No warning." if len(untuned) < len(cutoffs) else ""
         if warned.any():
-            state, text = "warned", f"Warning at {sites}{'s' * (len(warned) > 1)}, {_period(outlook, warned.any(0))}."
+            state, text = (
+                "warned",
+                f"Warning at {sites}{'s' * (len(warned) > 1)}, {_period(outlook, np.any(warned, 0))}.",
+            )
         if always := [f"+{hours:g} h" for hours in outlook.hours[cutoffs == 0]]:
             text += f" At {some(always)} it always warns, since no cut-off above 0 did better in tuning."
         if untuned:
             text += f" Judge by the probability{f' at {some(untuned)}' if text else ''}: no cut-off was tuned."
-        site, lead = np.unravel_index(np.nanargmax(chance), chance.shape)
+        site, lead = map(int, np.unravel_index(np.nanargmax(chance), chance.shape))
         text += f" Highest: {percent(chance[site, lead])} % at {outlook.place(site)}, {clock(outlook.valid(lead))}."
     limits = ["never" if np.isinf(cutoff) else percent(cutoff) for cutoff in cutoffs]
     return {"name": outlook.event(event), "state": state, "text": text.strip(), "cutoffs": limits}
@@ -103,7 +106,7 @@ def _by_urgency(outlook: Outlook) -> np.ndarray:
     """Stations by their most severe warning, then by their highest chance of the most severe event."""
     mildest_first = outlook.severity[::-1]
     chances = np.nan_to_num(outlook.probability, nan=-1).max(1)[:, mildest_first]
-    return np.lexsort([*-chances.T, *~outlook.warned.any(1)[:, mildest_first].T])
+    return np.lexsort([*-chances.T, *~np.any(outlook.warned, 1)[:, mildest_first].T])
 
 
 def _station(outlook: Outlook, fans: Fans, site: int) -> dict[str, Any]:

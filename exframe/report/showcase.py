@@ -82,7 +82,7 @@ def _maps(view: View, case: Showcase, placed: np.ndarray) -> Figure:
     figure, panels = style.panels(len(layers), columns, (width, (width - 1.3) * shape + 0.6))
     area = float(np.clip(12_000 * width * shape / placed.sum(), 2, 60))
     for panel, (title, values, norm, colours) in zip(panels, layers, strict=True):
-        look = {"edgecolors": style.GREY, "linewidths": min(0.6, area / 60), "zorder": dot_layer(placed.sum())}
+        look: dict = {"edgecolors": style.GREY, "linewidths": min(0.6, area / 60), "zorder": dot_layer(placed.sum())}
         low = values < _LEAST_CHANCE if norm is scale else np.zeros(len(x), dtype=bool)
         panel.scatter(x[low], y[low], area, "white", **look)
         order = np.array([n for n in np.argsort(values) if np.isfinite(values[n]) and not low[n]], dtype=int)

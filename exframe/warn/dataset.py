@@ -112,19 +112,19 @@ def _sites(grid: Grid) -> xr.Dataset:
         sites[name].attrs.update(standard_name=role, units=unit)
     rotated = any("rotated" in str(item.attrs.get("grid_mapping_name")) for item in sites.data_vars.values())
     for axis in "yx":
-        if (name := found(axis)) and (sites.data_vars or not grid.on_sphere):
+        if (along := found(axis)) and (sites.data_vars or not grid.on_sphere):
             standard_name = _ROTATED[axis] if rotated else f"projection_{axis}_coordinate"
-            sites[name].attrs = {"standard_name": standard_name, "axis": axis.upper()} | sites[name].attrs
+            sites[along].attrs = {"standard_name": standard_name, "axis": axis.upper()} | sites[along].attrs
     if not grid.mesh and len(grid.dims) == 1:
-        if grid.names is None or not (name := found("station")):
-            sites.coords[name := "station_id"] = (grid.dims, np.array(grid.labels()))
-        sites[name].attrs["cf_role"], sites.attrs["featureType"] = "timeseries_id", "timeSeries"
-    for name, variable in sites.variables.items():
+        if grid.names is None or not (ids := found("station")):
+            sites.coords[ids := "station_id"] = (grid.dims, np.array(grid.labels()))
+        sites[ids].attrs["cf_role"], sites.attrs["featureType"] = "timeseries_id", "timeSeries"
+    for label, variable in sites.variables.items():
         # NetCDF has no None and no booleans.
         kept = {key: value for key, value in variable.attrs.items() if value is not None}
         variable.attrs = {key: int(v) if isinstance(v, bool | np.bool_) else v for key, v in kept.items()}
-        if name in sites.coords and "standard_name" not in variable.attrs:
-            variable.attrs.setdefault("long_name", str(name))
+        if label in sites.coords and "standard_name" not in variable.attrs:
+            variable.attrs.setdefault("long_name", str(label))
     return sites
 
 

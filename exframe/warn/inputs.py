@@ -33,7 +33,7 @@ class Inputs:
     level: float | str | None = None
     kinds: Mapping[str, str] | None = None
     accumulated: Sequence[str] | None = None
-    periods: Mapping[str, float | Sequence[float]] | None = None
+    periods: Mapping[str, float | list[float]] | None = None
     units: Mapping[str, str] | None = None
     columns: Mapping[str, str] | None = None
     reading: Mapping[str, Any] | None = None
@@ -94,7 +94,7 @@ class Inputs:
         """With the settings that a rule `kept`, where these say nothing of the same matter."""
         given = replace(self, missing_values=self._missing_values() or None)
         overruled = {"field_hours": self.periods, "accumulated": self.cumulative}
-        merged = {
+        merged: dict[str, Any] = {
             key: value | dict(getattr(given, key) or {}) if isinstance(value, dict) else value
             for key, value in kept.items()
             if (isinstance(value, dict) or getattr(given, key) is None) and overruled.get(key) is None

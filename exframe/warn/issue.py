@@ -39,7 +39,7 @@ def issue(
     level: float | str | None = None,
     kinds: Mapping[str, str] | None = None,
     accumulated: Sequence[str] | None = None,
-    periods: Mapping[str, float | Sequence[float]] | None = None,
+    periods: Mapping[str, float | list[float]] | None = None,
     units: Mapping[str, str] | None = None,
     columns: Mapping[str, str] | None = None,
     reading: Mapping[str, Any] | None = None,

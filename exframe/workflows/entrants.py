@@ -3,7 +3,7 @@
 import functools
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -241,7 +241,7 @@ def _baselines(experiment: Experiment, data: DataModule) -> list[tuple[str, dict
 class _ByEvent(Forecast):
     """Event k's probability comes from model k, if there is one."""
 
-    def __init__(self, models: dict[Any, Forecasting], batch: Batch) -> None:
+    def __init__(self, models: Mapping[Any, Forecasting], batch: Batch) -> None:
         self.forecasts = {event: model(batch) for event, model in models.items()}
 
     def exceedance(self, threshold: torch.Tensor) -> torch.Tensor:

@@ -87,7 +87,7 @@ def _facts(best: Checkpoint, samples: Samples, names: list[str]) -> dict[str, An
     description = best.model.description
 
     def listed(values: Any) -> Any:
-        return np.where(np.isnan(values), None, values).tolist()  # type: ignore[call-overload]
+        return np.where(np.isnan(values), np.array(None), values).tolist()
 
     return {
         "format": FORMAT,

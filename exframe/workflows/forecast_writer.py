@@ -58,9 +58,9 @@ def _add_netcdf(forecasts: xr.Dataset, path: Path) -> None:
     with netCDF4.Dataset(path, "a") as file:
         start = len(file.dimensions["time"])
         later = slice(start, start + forecasts.sizes["time"])
-        for name, variable in forecasts.variables.items():
+        for key, variable in forecasts.variables.items():
             if "time" in variable.dims:
-                file[str(name)][tuple(later if dim == "time" else slice(None) for dim in variable.dims)] = (
+                file[str(key)][tuple(later if dim == "time" else slice(None) for dim in variable.dims)] = (
                     variable.values
                 )
 

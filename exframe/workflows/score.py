@@ -5,10 +5,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 import torch
+import xarray as xr
 from rich.console import Console
 
 from exframe import distributed
@@ -90,7 +91,7 @@ def _score(
                 curves.append(_curves(contenders))
             for piece in _pieces(contenders, data, part, scoring, device):
                 if scoring.case:
-                    picker.see(piece.forecasts[contenders[0].name][0])
+                    picker.see(cast(xr.Dataset, piece.forecasts[contenders[0].name][0]))
                 yield piece
             if scoring.case:
                 picker.forecast({one.name: one.forecasters[0] for one in contenders}, data.samples(part), device)

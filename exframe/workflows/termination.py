@@ -24,7 +24,7 @@ class Termination:
 
     def __exit__(self, *_: Any) -> None:
         if signal.signal is not self.register:
-            signal.signal = self.register  # type: ignore[assignment]
+            signal.signal = self.register
             signal.signal(signal.SIGTERM, self.handler or signal.SIG_DFL)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -50,6 +50,13 @@ def test_totals_in_metres_become_the_gauges_amounts(runs):
     assert any(note.startswith("Forecast tp: rain, in m, a total since the run's start") for note in data.notes())
 
 
+def test_a_gauge_on_a_masked_cell_is_named():
+    cell = TRUTH.sel(PLACES.iloc[0].to_dict(), method="nearest")
+    masked = TRUTH.where((TRUTH["latitude"] != cell["latitude"]) | (TRUTH["longitude"] != cell["longitude"]))
+    assert f"station(s) {PLACES.index[0]} are always missing" in " ".join(arrays(masked.rename("tp"))[1].notes())
+    assert np.isfinite(arrays(masked.rename("tp"), interpolation="bilinear")[0].members).all()
+
+
 def test_daily_gauges_get_daily_sums_and_a_window_joins_the_leads(runs):
     daily = GAUGES.set_index("time").groupby("station").resample("D", closed="right", label="right")["rain"].sum()
     expected = at_cells(TRUTH).sum("lead")

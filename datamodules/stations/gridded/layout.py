@@ -94,7 +94,7 @@ class Layout:
     def fields(self, files: ModelFiles) -> Fields:
         """Each variable at each level, taken for what it was in training. Cells of another size are refused."""
         keys: list[tuple[str, float | None]] = [
-            (name, level) for name in self.variables for level in [*self.levels[name]] or [None]
+            (name, level) for name in self.variables for level in list[Any](self.levels[name]) or [None]
         ]
         fields, lone = {}, self.depth == 1
         for name, level in keys:

@@ -125,7 +125,7 @@ def _cut(cutter: _Cutter, draft: Draft, bounds: list[int]) -> dict[str, Any]:
                 change = np.diff(values[:, :, channel], axis=0)
                 found["changes"][channel] += change.sum(where=change > 0), -change.sum(where=change < 0)
             finite = np.isfinite(values)
-            whole = finite.any((1, 4, 5)).all((1, 2))
+            whole: np.ndarray = np.all(np.any(finite, (1, 4, 5)), (1, 2))
             whole &= whole.all() or not cutter.settings.whole_runs
             present.append(finite.any((2, 3, 4, 5)) & whole[:, None] & cutter.covered)
             found["holes"] += int((present[-1] & ~finite.all((2, 3, 4, 5))).sum())

@@ -48,7 +48,7 @@ class Timing:
             columns.append(Pairing(moved, near, matched(moved, near), []).observations(np.arange(len(moments))))
         known = np.isfinite(columns).all(axis=0)
         self._rows.append(np.array(columns)[:, known])
-        self._times |= set(ours.moments["valid"][known.any(axis=1)])
+        self._times |= set(ours.moments["valid"][np.any(known, axis=1)])
         if sum(rows.shape[1] for rows in self._rows) >= _VALUES and len(self._times) >= _TIMES:
             self._room = 0
 

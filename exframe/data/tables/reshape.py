@@ -109,7 +109,7 @@ def from_spread(sheet: Sheet, namer: Namer) -> None:
     naming, count = sheet.naming, len(sheet.lines)
     role = "clock" if {"stamp", "day"} & set(naming.time) else "day"
     roles = {role_of(name): name for name in sheet.cells if name not in naming.spread}
-    long = {key: roles[key] for key in ("variable", "unit") if key in roles and "variable" in roles}
+    long: dict[str, str] = {key: roles[key] for key in ("variable", "unit") if key in roles and "variable" in roles}
     absent = (name for name in namer.asked if name not in (*KEYS, *naming.found) and not long)
     variable, rows = next(absent, "value"), np.tile(np.arange(count), len(naming.spread))
     numbers = np.repeat(list(naming.spread.values()), count)

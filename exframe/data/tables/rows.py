@@ -69,7 +69,7 @@ def merge_duplicates(
     if count and not choice:
         clashing = conflicts.index[conflicts.any(axis=1)]
         rows = np.flatnonzero(np.isin(rank, clashing[:1000]))
-        advice = _advice(frame.iloc[rows].drop(columns=keys), rank[rows], keys, count, np.count_nonzero(first))
+        advice = _advice(frame.iloc[rows].drop(columns=keys), rank[rows], keys, count, int(first.sum()))
         raise _conflict(frame[rank == clashing[0]], conflicts.loc[clashing[0]].idxmax(), keys, count, place, advice)
     merged = groups.last() if choice == "last" else groups.first()
     if choice == "drop":
