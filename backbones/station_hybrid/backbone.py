@@ -12,7 +12,7 @@ from exframe.errors import ExframeError
 from exframe.model.backbone import Backbone, SiteEmbedding
 from exframe.model.spaces import choice
 
-from .fields import field_branches
+from .fields import field_branches, gridded_inputs
 from .layers import ContextEncoder, Recurrent
 from .neighbourhood import Neighbourhood, fill_gaps
 
@@ -113,6 +113,10 @@ class StationHybrid(Backbone):
         dense = self.hidden * (1 + self.changes)
         self.dense = nn.Sequential(nn.Linear(joined, 2 * dense), nn.SiLU(), nn.Linear(2 * dense, dense), nn.SiLU())
         return dense + self.skip * channels
+
+    def ignored(self, description: Description) -> list[str]:
+        used = self.weather_models
+        return [name for name in gridded_inputs(description) if used is not None and name not in used]
 
     def adapt(self, batch: Batch) -> None:
         if self.changes:

@@ -33,6 +33,11 @@ class FieldBranch(nn.Module):
         return self.recurrent(torch.cat([features, encoded], -1))
 
 
+def gridded_inputs(description: Description) -> dict[str, Input]:
+    """The weather models' patches."""
+    return {name: item for name, item in description.inputs.items() if item.dims[-2:] == ("y", "x")}
+
+
 def field_branches(
     description: Description,
     context_size: int,
@@ -42,7 +47,7 @@ def field_branches(
     names: Sequence[str] | None = None,
 ) -> dict[str, nn.Module]:
     """A branch for each gridded input, or for those in `names`. One with levels has a single LSTM layer."""
-    gridded = {name: item for name, item in description.inputs.items() if item.dims[-2:] == ("y", "x")}
+    gridded = gridded_inputs(description)
     for name in names or ():
         if name not in gridded:
             remedy = suggest(name, gridded) if gridded else "Add it to data.forecasts."

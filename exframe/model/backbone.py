@@ -32,6 +32,10 @@ class Backbone(Configurable, nn.Module, ABC):
     def forward(self, batch: Batch) -> torch.Tensor:
         """Features of shape (batch, site, F), without noise."""
 
+    def ignored(self, description: Description) -> list[str]:
+        """The inputs that a setting leaves out. The linear model from which training starts then lacks them too."""
+        return []
+
     def adapt(self, batch: Batch) -> None:
         """Set buffers, such as scales, from a draw of the training samples. It is called once, before training."""
 

@@ -1,5 +1,7 @@
 """The simple model from which every network starts, and on which it falls back beyond the training range."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -42,7 +44,8 @@ class Start(nn.Module):
         target, leads = description.target, len(description.leads)
         space = getattr(head, "transform", None)
         space = space if space in ("sqrt", "log") else usual_space(target)
-        self.linear = LinearModel(description, Scaling.of(target, space, centred=True))
+        inputs = {name: one for name, one in description.inputs.items() if name not in backbone.ignored(description)}
+        self.linear = LinearModel(replace(description, inputs=inputs), Scaling.of(target, space, centred=True))
         # Where 0 lies, for a law whose parameters follow the logarithm of an amount.
         scaling = self.linear.scaling
         self.floor = -scaling.shift / scaling.scale if target.minimum >= 0 and scaling.shift > 0 else None

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import torch
 import xarray as xr
+import yaml
 from grids import HOUR, START, forecasts, observations
 from manual import examples
 
@@ -138,3 +139,14 @@ def test_a_branch_sees_every_cell_and_level(folder, variable, patch):
     assert not without.branches
     with pytest.raises(ExframeError, match="Did you mean 'model'"):
         StationHybrid(weather_models=["modl"]).build(data.description)
+
+
+@pytest.mark.parametrize(("used", "matters"), [([], False), (None, True)])
+def test_a_model_that_the_backbone_leaves_out_does_not_reach_the_linear_start(folder, used, matters):
+    with contextlib.chdir(folder):
+        data = Stations(**yaml.safe_load(examples("weather-models.md", "yaml")[0])["data"]["init_args"])
+        model = exframe.Forecaster(StationHybrid(weather_models=used)).prepare(data)
+        model.fit_start(data)
+        batch = next(data.samples("val").batches(16))
+    other = batch | {name: batch[name] + 1 for name in data.forecasts}
+    assert torch.equal(model.eval()(batch).mean(), model(other).mean()) != matters
