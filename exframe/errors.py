@@ -15,7 +15,7 @@ def suggest(name: object, known: Iterable[object]) -> str:
     names = {str(item).lower(): str(item) for item in known}
     if close := difflib.get_close_matches(str(name).lower(), names, n=1):
         return f"Did you mean '{names[close[0]]}'?"
-    return f"Choose from: {some(names.values(), 15)}."
+    return f"Choose from: {some(names.values(), 15)}." if names else "There is none to choose from."
 
 
 def some(items: Iterable[object], most: int = 5) -> str:

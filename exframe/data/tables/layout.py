@@ -69,6 +69,10 @@ def filled(row: list[str]) -> int:
 
 def sniff(name: str, data: bytes, reading: Reading, expected: Collection[str]) -> TextLayout | None:
     """The file's layout, or None if it is empty or a header alone. `expected` are names that the caller asks for."""
+    if re.match(rb'\s*(\[\s*)?\{\s*"', data[:200]):
+        raise ExframeError(f"{name} is JSON. Download it as CSV, or in Python give it as a DataFrame.")
+    if re.match(rb"\s*<(\?xml|!doctype|html)", data[:200], re.I):
+        raise ExframeError(f"{name} is XML or a web page, perhaps an error page. Download the table as CSV.")
     most = _LINES[-1] + (reading.header_line or 0) + 1
     lines = data[:_BYTES].decode(errors="ignore").split("\n", most)[: -1 if len(data) > _BYTES else most]
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.I) if lines else None

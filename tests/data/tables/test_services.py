@@ -179,3 +179,11 @@ def test_a_month_of_rows_without_values_stops_nothing(tmp_path):
     (tmp_path / "a.csv").write_text('"time","wind","flag","rain","flag 2"\n"2021-04-01 00:00"\n"2021-04-01 01:00"\n')
     (tmp_path / "b.csv").write_text(PLAIN)
     assert_true(read_table(tmp_path, require=["wind"]).dropna(subset="wind"))
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"), [('[{"time": 1, "wind": 2}]', "JSON"), ("<!DOCTYPE html>\n<p>404", "web page")]
+)
+def test_a_download_in_another_format_is_named_as_such(tmp_path, text, kind):
+    with pytest.raises(ExframeError, match=kind):
+        read(tmp_path, text)
