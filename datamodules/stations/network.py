@@ -120,7 +120,8 @@ def _anomalies(series: np.ndarray) -> np.ndarray:
 
 
 def _sunlight(sun: np.ndarray, at: np.ndarray, up: np.ndarray, issue: np.ndarray, site: np.ndarray) -> np.ndarray:
-    return _SUN_SCALE * np.einsum("chx,cx->ch", sun[at[issue]], up[site]).clip(0)
+    height = sun.take(at.take(issue, 0), 0) @ up.take(site, 0)[..., None]
+    return _SUN_SCALE * np.maximum(height[..., 0], 0)
 
 
 def _middle(values: np.ndarray) -> float:

@@ -18,7 +18,7 @@ from exframe.model.spaces import SPACES, Scaling, choice, in_domain, stretch, to
 from exframe.model.tensors import has_values, precise
 
 # Values in one pass, so that the quadratures' work arrays stay in the processor's cache.
-_CHUNK = 6144
+_CHUNK = 12_288
 
 
 class LawForecast(DistributionalForecast):

@@ -65,7 +65,9 @@ def _batch(size: int, stations: int, low: tuple[float, float], high: tuple[float
 
 
 def _network(neighbours: str) -> Any:
-    network: Any = DeepSetGINE(WIDTH, LAYERS, RADIUS, neighbours=neighbours, dropout=0.0, skip=False)
+    network: Any = DeepSetGINE(
+        WIDTH, LAYERS, RADIUS, neighbours=neighbours, dropout=0.0, skip=False, by_lead=False, embedding=False
+    )
     inputs = {"ensemble": Input(("member", "channel"), (MEMBERS, CHANNELS))}
     network.build(SimpleNamespace(inputs=inputs, sites=Sites(("a", "b"), np.zeros(2), np.zeros(2))))
     return network

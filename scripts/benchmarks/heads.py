@@ -101,10 +101,16 @@ def scoring(head: Head, name: str, target: str = "") -> Row:
         "3 quantiles": lambda: forecast.quantile(torch.tensor([0.5, 0.9, 0.99])),
         "mean": forecast.mean,
     }
+    # A thread that waits for another would count as CPU time.
+    torch.set_num_threads(1)
     costs = {}
     for part, work in parts.items():
         # The first round builds the tables.
         rounds = timeit.repeat(work, timer=time.process_time, repeat=4, number=1)[1:]
         costs[part] = statistics.median(rounds) * 1e6 / observed.numel()
     measured = f"{sum(costs.values()):.1f} ({', '.join(f'{part} {cost:.1f}' for part, cost in costs.items())})"
-    return f"{type(head).__name__}, CPU seconds to score a million cases with 2 thresholds", measured, target
+    return (
+        f"{type(head).__name__}, CPU seconds on one thread to score a million cases with 2 thresholds",
+        measured,
+        target,
+    )
