@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from exframe.data.drafts import Draft
+from exframe.data.mapped import release
 from exframe.data.variable import Variable
 from exframe.errors import ExframeError, suggest
 
@@ -105,6 +106,7 @@ def scaled_in_parts(record: Record, channels: Sequence[Channel]) -> Iterator[np.
         columns = {name: record.column(name)[start : start + size] for name in variables_of(channels)}
         for index, channel in enumerate(channels):
             scaled[: count - start, :-1, index] = np.clip(channel.of(columns), -_LIMIT, _LIMIT)
+        release(record.values)
         yield scaled
 
 

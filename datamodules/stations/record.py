@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from exframe.data.mapped import give_back
 from exframe.data.store import Store
 from exframe.data.variable import Variable
 from exframe.errors import ExframeError, suggest
@@ -17,6 +18,8 @@ from .timeline import Timeline, find_grid, spell
 
 POSITION = ("lat", "lon", "altitude")
 _MOST_BYTES = 16e9
+# How much of the emptied series may wait to be returned to the system.
+_KEPT_BYTES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -69,8 +72,12 @@ class Record:
         stations, variables = tuple(sorted(series)), tuple(variable.name for variable in sampler.variables)
         seconds = np.empty(0, dtype=np.int64)
         for name in series:
-            series[name] = times, _ = sampler.apply(name, *series[name], grid)
-            seconds = seconds if np.array_equal(seconds, times) else np.union1d(seconds, times)
+            times, rows = sampler.apply(name, *series[name], grid)
+            if np.array_equal(seconds, times):
+                times = seconds
+            else:
+                seconds = np.union1d(seconds, times)
+            series[name] = times, rows
         if not len(seconds):
             raise ExframeError(
                 f"No report lies on the model's time grid: every {spell(grid.step)}, "
@@ -84,7 +91,9 @@ class Record:
             )
         values = np.empty(shape, dtype=np.float32)
         index = {name: at for at, name in enumerate(stations)}
-        for name in list(series):
+        for done, name in enumerate(list(series)):
+            if done % max(1, _KEPT_BYTES // values[0].nbytes) == 0:
+                give_back()
             times, rows = series.pop(name)
             values[index[name]] = np.nan
             values[index[name], np.searchsorted(seconds, times)] = np.where(np.isinf(rows), np.nan, rows)

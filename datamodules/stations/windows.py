@@ -9,6 +9,7 @@ import torch
 
 from exframe.data.datamodule import Batch, Samples
 from exframe.data.description import Description, Sites
+from exframe.data.mapped import release
 from exframe.data.split import Partition
 from exframe.data.steps import Steps
 
@@ -206,6 +207,7 @@ class Windows(Samples):
             informed[:, site] = np.isfinite(self.scaled[station]).any(1)[self.schedule.past].any(1)
             if labelled:
                 usable[:, site] = np.isfinite(self._observed(station, self.schedule.future, self.column)).any(1)
+            release(self.scaled, self.record.values)
         conditions = [("their window lies on days of a later part", informed | ~self.schedule.guarded[:, None])]
         conditions += [("the station reported nothing within the window", informed)]
         conditions += [(lookup.reason, lookup.usable()) for lookup in self.lookups]

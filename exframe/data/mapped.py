@@ -1,6 +1,9 @@
 """Memory-mapped arrays that reach another process as a place on disk, not as a copy."""
 
+import ctypes
+import mmap
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +74,22 @@ def gather(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
     table = values.reshape(len(flat), -1)
     table[moved] = table[landed[moved]]
     return values
+
+
+def release(*arrays: np.ndarray) -> None:
+    """Stop counting what was read of stored arrays as this process's memory. They stay usable, and cached."""
+    for array in arrays:
+        owner: Any = array
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+            owner.madvise(mmap.MADV_DONTNEED)
+
+
+def give_back() -> None:
+    """Return freed memory to the system, which glibc would keep if it lies in small pieces."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _mark(values: np.ndarray, path: Path) -> np.ndarray:

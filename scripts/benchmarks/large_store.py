@@ -45,15 +45,15 @@ class Race(Callback):
     def on_fit_start(self, trainer: Any, model: Any) -> None:
         self.samples = trainer.datamodule.samples("train")
         self.ready = [self.samples[np.arange(start, start + BATCH)] for start in range(0, 3 * BATCH, BATCH)]
-        self.backbone, self.head = copy.deepcopy((model.backbone, model.head))
-        self.optimizer = torch.optim.Adam([*self.backbone.parameters(), *self.head.parameters()])
+        self.model = copy.deepcopy(model, {id(trainer): None})
+        self.optimizer = torch.optim.Adam(self.model.parameters())
 
     def on_train_epoch_start(self, trainer: Any, model: Any) -> None:
         start = _clocks()
         for step in range(STEPS):
             batch = self.ready[step % len(self.ready)]
             self.optimizer.zero_grad()
-            self.head.loss(self.backbone(batch), batch).backward()
+            self.model.head.loss(*self.model.features(batch)).backward()
             self.optimizer.step()
         self.bare = _clocks() - start
         for lookup in self.samples.lookups if hasattr(os, "posix_fadvise") else ():
