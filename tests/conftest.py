@@ -1,3 +1,5 @@
+import gc
+import io
 import os
 from pathlib import Path
 
@@ -6,6 +8,29 @@ import pytest
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", MPLBACKEND="Agg")
 # The test workers share the cores, and idle OpenMP threads spin.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+# The tests of the pages themselves. Others build every figure too, but do not wait for its pixels.
+DRAWING = ("report", "warn", "studies", "test_papers.py", "test_power_mean.py")
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection of garbage walks through all of torch and Lightning.
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def blank_pictures(request):
+    from matplotlib.figure import Figure
+
+    from exframe.report import page
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not set(DRAWING) & set(request.path.parts[-2:]):
+            Figure(figsize=(1, 1)).savefig(blank := io.BytesIO(), format="png")
+            patch.setattr(page, "png", lambda figure: blank.getvalue())
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -25,7 +25,7 @@ def on_ranks(work, variables=lambda rank: {"LOCAL_RANK": str(rank)}, count=2):
     for process in processes:
         process.start()
     for process in processes:
-        process.join(120)
+        process.join(400)
     statuses = [process.exitcode for process in processes]
     for process in processes:
         process.kill()

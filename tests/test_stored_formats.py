@@ -46,3 +46,10 @@ def test_a_run_folder_keeps_the_training_that_it_started_with():
     settings = yaml.safe_load(Path("stations/config.yaml").read_text())
     assert settings["data"]["init_args"]["rescale"] == 0
     assert settings["model"].items() >= {"schedule": "constant", "start": "none", "learning_rate": 0.003}.items()
+
+
+def test_a_comparison_of_daily_data_keeps_its_week_of_history_and_its_scores():
+    scores = exframe.compare("daily.yaml", "daily").scores.set_index(["model", "metric"])["value"]
+    then = pd.read_csv("daily-scores.csv").set_index(["model", "metric"])["value"]
+    pd.testing.assert_series_equal(scores[then.index], then, rtol=1e-4)
+    assert scores["emos", "crps"] < scores["NormalHead", "crps"]

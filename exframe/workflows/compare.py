@@ -50,6 +50,8 @@ def compare(
         return crossed.run(folder, refit)
     distributed.on_first(lambda: claim(folder))
     distributed.on_first(lambda: lineup.check(experiment, folder))
+    # Before the folder is made, so that a mistake in a baseline leaves none.
+    lineup.references(experiment, data, device)
     with runs.locked(folder):
         distributed.on_first(lambda: runs.write_config(folder, experiment.to_yaml()))
         contenders = lineup.contenders(experiment, data, folder, device)

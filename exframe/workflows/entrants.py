@@ -17,6 +17,7 @@ from exframe.baselines.defaults import default_baselines
 from exframe.config.experiment import Experiment
 from exframe.config.signatures import check_plugin, entry
 from exframe.data.datamodule import Batch, DataModule
+from exframe.data.description import Description
 from exframe.data.thresholds import UnseenEvents
 from exframe.errors import ExframeError, refuse_unknown
 from exframe.model.checkpoint import SETTINGS, Checkpoint
@@ -61,6 +62,7 @@ class Lineup:
     seeds: list[int]
     unseen: np.ndarray
     code: list[str]
+    _fitted: tuple[Description, list[Contender]] | None = None
 
     @classmethod
     def of(cls, experiment: Experiment, datas: Sequence[DataModule]) -> Self:
@@ -100,15 +102,14 @@ class Lineup:
         self, experiment: Experiment, data: DataModule, folder: Path, device: torch.device, title: str = ""
     ) -> list[Contender]:
         """The heads, trained in `folder` unless they are there already, and the baselines. `title` names a fold."""
-        # The baselines go first, since one that cannot serve the data should not wait for the training.
-        description, references = data.description, self._references(experiment, data, device)
-        trained = self._trained(experiment, data, folder, device, title)
-        if data.description is not description:
-            # A run of an earlier version has brought its own inputs.
-            references = self._references(experiment, data, device)
-        return [*trained, *references]
+        # A baseline that cannot serve the data should not wait for the training.
+        self.references(experiment, data, device)
+        return [*self._trained(experiment, data, folder, device, title), *self.references(experiment, data, device)]
 
-    def _references(self, experiment: Experiment, data: DataModule, device: torch.device) -> list[Contender]:
+    def references(self, experiment: Experiment, data: DataModule, device: torch.device) -> list[Contender]:
+        """The baselines, fitted and tuned. They are fitted anew if a run of an earlier version brings other inputs."""
+        if self._fitted and self._fitted[0] is data.description:
+            return self._fitted[1]
         found = []
         for name, spec in self.baselines.items():
             baseline: Baseline = plugins.create("baseline", spec)
@@ -117,6 +118,7 @@ class Lineup:
             found.append(
                 Contender(name, [baseline], [tuned], baseline=True, left_out=self._left_out(baseline, data, device))
             )
+        self._fitted = data.description, found
         return found
 
     def _trained(

@@ -157,6 +157,6 @@ def test_the_report_has_the_papers_figures_and_a_map(tuned, tmp_path):
     add_section(page, evaluation.power_mean, evaluation.scores)
     assert "tuned on the scored cases" in page.write(tmp_path / "report.html").read_text()
     drawn = {path.stem.removeprefix("power-mean-") for path in (tmp_path / "figures").iterdir()}
-    assert drawn == {"tuning", "exponent", "gain", "lead", "rmse", "map"}
+    assert drawn == {"tuning", "surface", "exponent", "gain", "lead", "rmse", "map"}
     evaluation.write(tmp_path)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "power_mean_exponents.csv")["exponent"], tuned.exponent)

@@ -14,7 +14,7 @@ from ranks import on_ranks
 
 import exframe
 from exframe import plugins
-from exframe.workflows import test as scoring
+from exframe.workflows import score as scoring
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*use of fork")
 SHORT = {"trainer": {"max_epochs": 1, "limit_train_batches": 2, "deterministic": True}, "scoring.resamples": 0}
