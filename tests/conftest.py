@@ -1,6 +1,7 @@
 import gc
 import io
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -31,6 +32,18 @@ def blank_pictures(request):
             Figure(figsize=(1, 1)).savefig(blank := io.BytesIO(), format="png")
             patch.setattr(page, "png", lambda figure: blank.getvalue())
         yield
+
+
+@pytest.fixture(autouse=True)
+def own_imports(tmp_path_factory):
+    """What a test imports from its temporary folder is gone afterwards, so that two tests may use one name."""
+    path, known = list(sys.path), set(sys.modules)
+    temporary = str(tmp_path_factory.getbasetemp())
+    yield
+    sys.path[:] = path
+    for name in set(sys.modules) - known:
+        if str(getattr(getattr(sys.modules[name], "__spec__", None), "origin", "")).startswith(temporary):
+            del sys.modules[name]
 
 
 @pytest.fixture(scope="session")

@@ -27,7 +27,6 @@ PAGES = [DOCS.parent / "README.md", *DOCS.rglob("*.md")]
 @pytest.fixture(autouse=True)
 def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
 
 
 def test_the_readmes_example_ends_with_warnings(monkeypatch):

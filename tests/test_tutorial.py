@@ -21,10 +21,6 @@ BRIEF = {"trainer.max_epochs": 1, "compare.baselines": ["climatology"], "scoring
 @pytest.fixture(autouse=True)
 def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.delitem(sys.modules, "my_heads", raising=False)
-    yield
-    sys.modules.pop("my_heads", None)
 
 
 def test_the_page_ends_with_a_warning_and_a_head_of_ones_own(capsys):

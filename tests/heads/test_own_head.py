@@ -27,9 +27,6 @@ from exframe.testing.climates import batch_of, climate
 def my_heads(tmp_path, monkeypatch):
     (tmp_path / "my_heads.py").write_text(examples("writing-a-head.md", "python")[0])
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    yield
-    sys.modules.pop("my_heads", None)
 
 
 def test_the_examples_in_the_docs_run(my_heads):

@@ -1,6 +1,5 @@
 """Our datamodules pass the suite, and each check fails a datamodule that is broken in its way."""
 
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -76,11 +75,7 @@ def test_the_example_in_the_docs_passes(tmp_path, monkeypatch):
     random, time = np.random.default_rng(0), pd.date_range("2000-01-01", periods=300)
     rows = {"time": time, "pressure": random.normal(1010, 10, 300), "gust_tomorrow": 10 * random.weibull(3, 300)}
     pd.DataFrame(rows).to_csv("gusts.csv")
-    try:
-        exec(script, {})
-    finally:
-        for name in ("my_data", "my_backbones"):
-            sys.modules.pop(name, None)
+    exec(script, {})
 
 
 @pytest.mark.parametrize(

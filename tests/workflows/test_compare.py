@@ -123,7 +123,6 @@ def test_the_scores_logged_in_training_are_those_of_verification(comparison, tmp
 
 def test_an_edited_head_is_never_scored_with_its_old_weights(tmp_path, no_report, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     config = [synthetic.config(epochs=1), {"compare": {"heads": ["edited.Wide"], "baselines": []}}]
 
