@@ -32,11 +32,18 @@ def sun_direction(seconds: ArrayLike) -> np.ndarray:
     Its product with a position's vector is the sine of the sun's height there.
     """
     days = np.asarray(seconds, dtype=np.float64) / 86_400 - 10_957.5
+    ascension, declination, _ = sun_place(days)
+    sidereal = 280.46061837 + 360.98564736629 * days
+    return unit_vectors(np.degrees(declination), (np.degrees(ascension) - sidereal) % 360)
+
+
+def sun_place(days: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sun's right ascension and declination in radians, and its distance in AU, at days since 2000-01-01 12:00."""
     anomaly, tilt = np.radians(357.528 + 0.9856003 * days), np.radians(23.439)
     ecliptic = np.radians(280.460 + 0.9856474 * days + 1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly))
-    ascension = np.degrees(np.arctan2(np.cos(tilt) * np.sin(ecliptic), np.cos(ecliptic)))
-    sidereal = 280.46061837 + 360.98564736629 * days
-    return unit_vectors(np.degrees(np.arcsin(np.sin(tilt) * np.sin(ecliptic))), (ascension - sidereal) % 360)
+    away = 1.00014 - 0.01671 * np.cos(anomaly) - 0.00014 * np.cos(2 * anomaly)
+    ascension = np.arctan2(np.cos(tilt) * np.sin(ecliptic), np.cos(ecliptic))
+    return ascension, np.arcsin(np.sin(tilt) * np.sin(ecliptic)), away
 
 
 def _radians(degrees: ArrayLike) -> np.ndarray:

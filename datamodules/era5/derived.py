@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from exframe.geodesy import EARTH_RADIUS
+from exframe.geodesy import EARTH_RADIUS, sun_place
 from exframe.sphere.latlon import LatLon
 
 SOLAR_CONSTANT = 1361.0
@@ -11,10 +11,8 @@ SOLAR_CONSTANT = 1361.0
 def insolation(days: np.ndarray, latitude: np.ndarray) -> np.ndarray:
     """The daily mean sunlight at the top of the atmosphere in W/m², (day, latitude), for the sun's place at noon."""
     since_2000 = (days.astype("datetime64[D]") - np.datetime64("2000-01-01")).astype(np.float64)[:, None]
-    anomaly = np.radians(357.528 + 0.9856003 * since_2000)
-    ecliptic = np.radians(280.460 + 0.9856474 * since_2000 + 1.915 * np.sin(anomaly) + 0.020 * np.sin(2 * anomaly))
-    distance = 1.00014 - 0.01671 * np.cos(anomaly) - 0.00014 * np.cos(2 * anomaly)
-    declination, phi = np.arcsin(np.sin(np.radians(23.439)) * np.sin(ecliptic)), np.radians(latitude)
+    _, declination, distance = sun_place(since_2000)
+    phi = np.radians(latitude)
     sunset = np.arccos(np.clip(-np.tan(phi) * np.tan(declination), -1, 1))
     height = sunset * np.sin(phi) * np.sin(declination) + np.cos(phi) * np.cos(declination) * np.sin(sunset)
     return SOLAR_CONSTANT / np.pi / distance**2 * height

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from exframe.data.mapped import give_back
+from exframe.data.allocator import give_back
 from exframe.data.store import Store
 from exframe.data.variable import Variable
 from exframe.errors import ExframeError, suggest

@@ -1,8 +1,10 @@
 """Cutting batches of windows out of a record, by indexing."""
 
+import functools
+import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -139,29 +141,32 @@ class Windows(Samples):
         context = Plan.from_dict(description.state).context
         self.cycles, self.sunlight = context.cycles(schedule.seconds), context.sunlight(schedule.seconds, places.sites)
         self.broken = (np.diff(schedule.past) != 1).any(1)
+        self._any_order = not lookups
         self.dropped: dict[str, int] = {}
         self.issue, self.site = _cases(self._usable(labelled))
         super().__init__(description, as_time(schedule.seconds)[self.issue], places.sites)
 
     def cut(self, index: np.ndarray) -> Batch:
-        issue, site = self.issue[index], self.site[index]
-        members, past, broken = self.places.members[site], self.schedule.past[issue], self.broken[issue]
-        own, steps = members[:, :1], past.shape[1]
-        observed = self._observed(own, np.concatenate([past, self.schedule.future[issue]], 1), self.column)
+        # With `take`, the processor waits for many rows from memory at once. Indexing takes twice as long.
+        issue, site = self.issue.take(index), self.site.take(index)
+        members, broken = self.places.members.take(site, 0), self.broken.take(issue)
+        past, future = self.schedule.past.take(issue, 0), self.schedule.future.take(issue, 0)
+        own = members[:, :1]
+        context = self.cycles.take(issue, 0), self.places.place.take(site, 0), self.sunlight(issue, site)
         batch = {
             "history": self._windows(own, past, broken)[:, 0],
-            "context": np.concatenate([self.cycles[issue], self.places.place[site], self.sunlight(issue, site)], 1),
-            "target": observed[:, steps:].copy(),
-            "latest": _last(observed[:, :steps]),
+            "context": np.concatenate(context, 1),
+            "target": self._observed(own, future, self.column),
+            "latest": self._latest(own, past),
             "site": site.astype(np.int64),
         }
         if members.shape[1] > 1:
             batch["neighbours"] = self._windows(members[:, 1:], past, broken)
-            batch["offsets"] = self.places.offsets[site]
+            batch["offsets"] = self.places.offsets.take(site, 0)
         if self.steps:
-            batch |= self.steps.at(site, self.now[issue], batch["target"].shape[1])
+            batch |= self.steps.at(site, self.now[issue], future.shape[1])
         if self.weight is not None:
-            batch["loss_weight"] = self._observed(own, self.schedule.future[issue], self.weight)
+            batch["loss_weight"] = self._observed(own, future, self.weight)
         tensors = {name: torch.from_numpy(values[:, None]) for name, values in batch.items()}
         for lookup in self.lookups:
             tensors.update(lookup.cut(issue, site))
@@ -178,17 +183,35 @@ class Windows(Samples):
         The rows of a sample that is not `broken` are consecutive.
         """
         _, times, channels = self.scaled.shape
-        table, steps = np.asarray(self.scaled).reshape(-1, channels), past.shape[1]
+        table = np.asarray(self.scaled).reshape(-1, channels)
         if broken.all():
             return table.take(members[..., None] * times + past[:, None], axis=0)
-        # Seen as overlapping items of raw bytes, each window is a single copy, which is several times faster.
-        row = table.strides[0]
-        runs = np.ndarray(len(table) - steps + 1, f"V{steps * row}", table, strides=row)
-        first = (members * times + (past[:, :1] * ~broken[:, None])).ravel()
-        windows = runs[first].view(table.dtype).reshape(*members.shape, steps, channels)
+        first = torch.from_numpy((members * times + (past[:, :1] * ~broken[:, None])).ravel())
+        windows = self._runs.index_select(0, first).numpy().reshape(*members.shape, past.shape[1], channels)
         if broken.any():
             windows[broken] = table.take(members[broken, :, None] * times + past[broken, None], axis=0)
         return windows
+
+    @functools.cached_property
+    def _runs(self) -> torch.Tensor:
+        """A view of `scaled` whose overlapping rows are the windows. Each is one copy, and all cores share the work."""
+        channels = self.scaled.shape[2]
+        with warnings.catch_warnings(action="ignore"):
+            # PyTorch warns of an array that is read-only.
+            values = torch.from_numpy(np.asarray(self.scaled).reshape(-1))
+        return values.unfold(0, self.schedule.past.shape[1] * channels, channels)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker opens `scaled` from the disk, and must not be sent its values.
+        return {name: value for name, value in vars(self).items() if name != "_runs"}
+
+    def _latest(self, station: np.ndarray, past: np.ndarray) -> np.ndarray:
+        """The target's last value in each window, or NaN."""
+        latest = self._observed(station, past[:, -1:], self.column)[:, 0]
+        if (gaps := np.flatnonzero(np.isnan(latest))).size:
+            backwards = self._observed(station[gaps], past[gaps, ::-1], self.column)
+            latest[gaps] = backwards[np.arange(len(gaps)), np.isfinite(backwards).argmax(1)]
+        return latest
 
     def _observed(self, station: np.ndarray, rows: np.ndarray, column: int | None) -> np.ndarray:
         """A variable in its own units, with NaN where it, the station or the row is absent."""
@@ -222,9 +245,3 @@ def _cases(usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `np.nonzero`, in a quarter of its memory."""
     times, sites = (np.arange(size, dtype=np.int32) for size in usable.shape)
     return np.repeat(times, usable.sum(1)), np.broadcast_to(sites, usable.shape)[usable]
-
-
-def _last(values: np.ndarray) -> np.ndarray:
-    """The last value of each row that is not NaN, or NaN."""
-    backwards = values[:, ::-1]
-    return backwards[np.arange(len(values)), np.isfinite(backwards).argmax(1)]

@@ -34,6 +34,7 @@ from exframe.model.assembly import description_of, start_of
 from exframe.model.auto_head import auto_backbone, auto_epochs, auto_head
 from exframe.model.defaults import GRADIENT_CLIP, with_defaults
 from exframe.model.module import Forecaster
+from exframe.model.overhead import NoProfiler
 from exframe.settings import plain
 
 _OWN_SECTIONS: dict[str, type] = {"compare": Comparison, "scoring": Scoring, "wandb": Tracking}
@@ -173,6 +174,7 @@ class Experiment:
         own_bar = any(isinstance(callback, ProgressBar) for callback in options["callbacks"])
         bar = own_bar or sys.stdout.isatty()
         defaults = {"enable_progress_bar": bar, "enable_model_summary": False, "default_root_dir": folder}
+        defaults["profiler"] = NoProfiler()
         options |= {key: value for key, value in defaults.items() if options[key] is None}
         if options["enable_progress_bar"] and not own_bar:
             # Lightning's default bar redraws so often that it slows a small model by several per cent.

@@ -57,7 +57,8 @@ class BurstLoader(DataLoader[Any]):
 
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
         # A generator, so that no worker starts before Lightning has told the sampler the epoch.
-        batches: Iterator[Any] = super().__iter__()
+        joined = getattr(self.dataset, "_any_order", False) and not (self.num_workers or self.pin_memory)
+        batches: Iterator[Any] = _cut_together(self.dataset, self.sampler) if joined else super().__iter__()
         if self.finish:
             batches = map(self.finish, batches)
         yield from batches if self.num_workers else _in_bursts(batches)
@@ -78,8 +79,25 @@ def outlive_scheduler(worker: int) -> None:
 
 def _in_bursts(batches: Iterator[Any]) -> Iterator[Any]:
     for first in batches:
-        size = sum(values.nbytes for values in first.values())
-        yield from [first, *islice(batches, min(_BURST - 1, _BURST_BYTES // size))]
+        yield from [first, *islice(batches, _burst(first) - 1)]
+
+
+def _cut_together(samples: Any, batches: Any) -> Iterator[Any]:
+    """Each burst's batches as slices of one."""
+    indices, count = iter(batches), _burst(samples[np.zeros(1, np.int64)], batches.size)
+    while group := list(islice(indices, count)):
+        if sizes := [len(index) for index in group if len(index)]:
+            whole = samples[np.concatenate(group)]
+            for parts in zip(*(values.split_with_sizes(sizes) for values in whole.values()), strict=True):
+                yield dict(zip(whole, parts, strict=True))
+        # Only a rank's last batch can be empty.
+        if not len(group[-1]):
+            yield samples[group[-1]]
+
+
+def _burst(batch: Any, times: int = 1) -> int:
+    """The number of batches in a burst, if each is `times` as large as this one."""
+    return min(_BURST, 1 + _BURST_BYTES // times // sum(values.nbytes for values in batch.values()))
 
 
 def overfits(trainer: object) -> bool:

@@ -65,6 +65,8 @@ class Samples(Dataset[Batch], ABC):
 
     weighting: Weighting | None = None
     _checked = False
+    # Whether `cut` takes an index in any order, so that several batches can be cut as one.
+    _any_order = False
 
     def __init__(self, description: Description, time: np.ndarray, sites: Sites | None = None) -> None:
         self.description = description
@@ -97,11 +99,11 @@ class Samples(Dataset[Batch], ABC):
             batch = {**batch, "loss_weight": self.weighting(batch, index)}
         # In NumPy, whose indexing of small arrays is several times faster.
         site = batch["site"].numpy()
-        trained_as = self.trained_as[site]
+        trained_as = self.trained_as.take(site)
         # From the time and the site, not the position, so a case keeps its noise in any file and any batch.
-        time = self.time[index].astype(np.int64)
+        time = self.time.take(index).astype(np.int64)
         seed = time * 1_000_003 + (trained_as[:, 0] if site.shape[1] == 1 else 0)
-        added = {"threshold": self.thresholds.numpy()[site][:, :, None], "trained_as": trained_as, "seed": seed}
+        added = {"threshold": self.thresholds.numpy().take(site, 0)[:, :, None], "trained_as": trained_as, "seed": seed}
         added["time"] = time
         if self.sites.weight is not None:
             added["weight"] = self.sites.weight[site].astype(np.float32)

@@ -1,9 +1,7 @@
 """Memory-mapped arrays that reach another process as a place on disk, not as a copy."""
 
-import ctypes
 import mmap
 import os
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -84,12 +82,6 @@ def release(*arrays: np.ndarray) -> None:
             owner = owner.base
         if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
             owner.madvise(mmap.MADV_DONTNEED)
-
-
-def give_back() -> None:
-    """Return freed memory to the system, which glibc would keep if it lies in small pieces."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 def _mark(values: np.ndarray, path: Path) -> np.ndarray:

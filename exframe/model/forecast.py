@@ -69,6 +69,11 @@ class DistributionalForecast(Forecast):
         """The chances of a report below the observed one, and of one not above it. The PIT lies between the two."""
 
 
+def survival_of(forecast: Forecast, values: torch.Tensor) -> torch.Tensor:
+    """P(Y > value) before rounding. For a plug-in's own forecast, its exceedance has to do."""
+    return getattr(forecast, "survival", forecast.exceedance)(values)
+
+
 def event_probability(forecast: Forecast, threshold: torch.Tensor, events: Events) -> torch.Tensor:
     """The chance of the events as the user set them. Only a distribution answers for one that training never saw."""
     found = forecast.non_exceedance(threshold) if events.below else forecast.exceedance(threshold)

@@ -8,14 +8,15 @@ from typing import Any, Literal, Self
 
 import torch
 from lightning import Callback
+from lightning.pytorch.plugins import Precision
 from torch import nn
 
 from exframe import distributed, hardware, plugins
+from exframe.data.allocator import reuse_freed_memory
 from exframe.data.datamodule import Batch, DataModule
 from exframe.data.description import Description
 from exframe.errors import ExframeError
-from exframe.model import stored
-from exframe.model.allocator import reuse_freed_memory
+from exframe.model import overhead, stored
 from exframe.model.assembly import Assembly, start_of
 from exframe.model.backbone import Backbone
 from exframe.model.best_weights import BestWeights
@@ -111,6 +112,8 @@ class Forecaster(Configurable, Assembly):
             {"params": [p for p in weights if p.ndim > 1], "weight_decay": self.weight_decay},
             {"params": [p for p in weights if p.ndim <= 1], "weight_decay": 0.0},
         ]
+        if self._plain_cpu():
+            return overhead.AdamW(groups, self.learning_rate, fused=True)
         # Lightning cannot clip gradients for a fused optimizer under mixed precision.
         clipped = self.trainer.gradient_clip_val != 0 and "mixed" in str(self.trainer.precision)
         return torch.optim.AdamW(groups, self.learning_rate, fused=self.device.type in ("cpu", "cuda") and not clipped)
@@ -127,7 +130,10 @@ class Forecaster(Configurable, Assembly):
         self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
     ) -> None:
         limit = GRADIENT_CLIP if gradient_clip_val is None else gradient_clip_val
-        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
+        if self._plain_cpu() and limit > 0 and gradient_clip_algorithm in (None, "norm"):
+            overhead.clip_on_cpu(optimizer, limit)
+        else:
+            self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
     def on_fit_start(self) -> None:
         if isinstance(wrapper := self.trainer.strategy.model, nn.parallel.DistributedDataParallel):
@@ -285,6 +291,10 @@ class Forecaster(Configurable, Assembly):
             self.train()
             self.check_shapes(data.samples("train"))
             self.fit_start(data)
+
+    def _plain_cpu(self) -> bool:
+        """Whether the weights are on the CPU, and no plug-in scales or shards their gradients."""
+        return self.device.type == "cpu" and type(self.trainer.precision_plugin) is Precision
 
     def _in_worker(self) -> bool:
         """Whether the Trainer copied this model to a process, from which only the weights would come back."""

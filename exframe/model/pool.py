@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from exframe.model.ensemble import EnsembleForecast
-from exframe.model.forecast import DistributionalForecast, Forecast
+from exframe.model.forecast import DistributionalForecast, Forecast, survival_of
 from exframe.model.spaces import from_space, to_space
 from exframe.model.tensors import precise
 
@@ -109,8 +109,7 @@ class _Mixture(_Average, DistributionalForecast):
         return self._survivals(values).mean(0)
 
     def _survivals(self, values: Tensor) -> Tensor:
-        """Each part's P(Y > value) before rounding. For a plug-in's own forecast, its exceedance has to do."""
-        return torch.stack([getattr(part, "survival", part.exceedance)(values) for part in self.parts]).to(values)
+        return torch.stack([survival_of(part, values) for part in self.parts]).to(values)
 
     def _disagreement(self, knots: Tensor, space: str) -> Tensor:
         """The integral of the variance of the parts' CDFs, with two Gauss-Legendre nodes between knots."""

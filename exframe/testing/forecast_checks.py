@@ -7,7 +7,7 @@ from torch import Tensor
 
 from exframe.events import boundary
 from exframe.model.distribution_head import DistributionHead
-from exframe.model.forecast import DistributionalForecast, event_probability
+from exframe.model.forecast import DistributionalForecast, event_probability, survival_of
 from exframe.model.law import Law
 from exframe.testing.checklist import require, require_close
 from exframe.testing.trial import FEATURES, Trial
@@ -37,7 +37,7 @@ def survival_never_rises(trial: Trial) -> None:
         span = target.maximum - target.minimum
         grid = torch.linspace(target.minimum - span, target.maximum + 2 * span, 300, dtype=torch.float64)
         # `exceedance` irons out rounding noise, and with it would hide a fault.
-        probability = getattr(forecast, "survival", forecast.exceedance)(grid)
+        probability = survival_of(forecast, grid)
         require(probability.isfinite(), "a probability is NaN")
     require(~((probability - 0.5).abs() > 0.5 + 1e-12), "a probability lies outside [0, 1]")
     rise = probability.diff(dim=-1).nan_to_num()
@@ -68,9 +68,7 @@ def crps_agrees_with_quadrature(trial: Trial) -> None:
     coarse = torch.cat([forecast.quantile(_levels(300, 6.0)), observed[..., None], threshold], -1).sort(-1).values
     widths = coarse.diff(dim=-1).repeat_interleave(4, -1) / 4
     x = coarse[..., :1] + widths.cumsum(-1) - widths / 2
-    pieces = (
-        getattr(forecast, "survival", forecast.exceedance)(x) - (observed[..., None] > x).double()
-    ).square() * widths
+    pieces = (survival_of(forecast, x) - (observed[..., None] > x).double()).square() * widths
     crps, mean = forecast.crps(observed), forecast.mean()
     exists = crps.isfinite() if mean is None else mean.isfinite()
     require(crps.isfinite() == exists, "the CRPS must be finite exactly where the mean is")

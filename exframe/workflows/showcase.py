@@ -11,7 +11,7 @@ from exframe import distributed
 from exframe.data.datamodule import Batch, Samples
 from exframe.data.rain import usual_space
 from exframe.model.ensemble import EnsembleForecast
-from exframe.model.forecast import DistributionalForecast, Forecast, event_probability
+from exframe.model.forecast import DistributionalForecast, event_probability, survival_of
 from exframe.report.showcase import Showcase, SiteLaws
 from exframe.verification.cases import side
 from exframe.workflows.cases import Forecasting
@@ -84,7 +84,7 @@ def _showcase(models: Mapping[str, Forecasting], samples: Samples, batch: Batch,
             margin = 0.15 * np.ptp(values) or 1.0
             edges = np.linspace(values.min() - margin, values.max() + margin, _EDGES)
         parts = batch["target"].new_tensor(edges).split(_AT_ONCE)
-        survival = {name: np.hstack([by_site(_above(one, x))[site] for x in parts]) for name, one in whole.items()}
+        survival = {name: np.hstack([by_site(survival_of(one, x))[site] for x in parts]) for name, one in whole.items()}
         laws.append(SiteLaws(site, edges, survival, smooth, dry))
 
     place, hours = batch["site"].flatten().cpu().numpy(), float(np.nan_to_num(description.leads[lead]))
@@ -100,8 +100,3 @@ def _showcase(models: Mapping[str, Forecasting], samples: Samples, batch: Batch,
         probability={name: np.where(issued, chance[:, event], np.nan) for name, chance in chances.items()},
         laws=laws,
     )
-
-
-def _above(forecast: Forecast, values: Tensor) -> Tensor:
-    """Before rounding, where the forecast can tell."""
-    return getattr(forecast, "survival", forecast.exceedance)(values)

@@ -6,6 +6,7 @@ import pytest
 import torch
 from station_tables import sample, stations, table, unscaled, whole
 
+from exframe import distributed
 from exframe.datamodules import Stations
 from exframe.errors import ExframeError
 
@@ -151,9 +152,26 @@ def test_the_target_need_not_be_an_input(tmp_path):
 
 def test_workers_share_the_store_and_cut_the_same(tmp_path):
     samples = stations(table(20), tmp_path).samples("val")
-    pickled = pickle.dumps(samples)
+    expected, pickled = whole(samples), pickle.dumps(samples)
     assert len(pickled) < samples.record.values.nbytes
-    torch.testing.assert_close(whole(pickle.loads(pickled)), whole(samples), equal_nan=True)
+    torch.testing.assert_close(whole(pickle.loads(pickled)), expected, equal_nan=True)
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+def test_batches_that_are_cut_together_equal_those_cut_alone(tmp_path, monkeypatch, rank):
+    frame = table()
+    frame.loc[np.random.default_rng(0).random(len(frame)) < 0.1, "wind_speed"] = np.nan
+    data = stations(frame[frame.time.dt.hour != 5], tmp_path, weights={"half_life": 10})
+    samples = data.samples("train")
+    # The last step has too few samples for the third rank.
+    data.batch_size = next(size for size in range(7, 60) if len(samples) % (3 * size) in (1, 2))
+    monkeypatch.setattr(distributed, "size", lambda: 3)
+    monkeypatch.setattr(distributed, "rank", lambda: rank)
+    loader = data.loader(samples, seed=0)
+    alone = [data.augment(samples[index], 0, 0) for index in loader.sampler]
+    assert len(alone) > 10
+    assert (alone[-1]["index"][0] == -1) == (rank == 2)
+    torch.testing.assert_close(list(loader), alone, rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize(
