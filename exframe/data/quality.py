@@ -15,14 +15,14 @@ import pandas as pd
 
 from exframe.data.suspects import Series, nines, report_suspects
 from exframe.data.tables.names import match, matching
-from exframe.data.units import convert, parse_unit
+from exframe.data.units import convert, parse_unit, unit_at_end
 from exframe.data.variable import Variable
 from exframe.errors import ExframeError, suggest
 from exframe.events import TOLERANCE
 
 log = logging.getLogger(__name__)
 
-CODES = (-99.9, -99.99, -999, -999.9, -999.99, -8888, -9999, -9999.9, -32767, -32768, -99999, -999999)
+CODES = (-99.9, -99.99, -999, -999.9, -999.99, -6999, -7999, -8888, -9999, -9999.9, -32767, -32768, -99999, -999999)
 # Rain, pressure and visibility can have these values; wind and temperature cannot.
 POSITIVE_CODES = (999, 999.9, 9999, 9999.9, 32767, 99999)
 _FILL = 1e19
@@ -68,7 +68,9 @@ def screen(
         unit_setting = str(settings.get(name, ""))
         column.mask(_among(column.values, _codes(name, codes.get(name, ()))), "listed in missing_values")
         given = column.values
-        column.values, labels[name] = convert(given, unit_setting, labels.get(name, ""), name)
+        # A name is weak evidence, so a setting that gives the unit overrules it.
+        stated = labels.get(name) or ("" if unit_setting.partition("->")[0].strip() else unit_at_end(name))
+        column.values, labels[name] = convert(given, unit_setting, stated, name)
         description = frame.attrs.get("descriptions", {}).get(name, "")
         decided[name] = variable = Variable.decide(name, labels[name], description=description, kinds=kinds)
         if variable.kind == "rain":

@@ -57,6 +57,8 @@ _BASES = {
     "kg m-2 s-1": Unit("speed", 0.001),
     "Pa": Unit("pressure", 1),
 }
+# Others mean too many things, as in temp_in or t_850_hpa. After a number, a unit is rather a threshold's.
+_SUFFIX = r"(?<!\d)_(deg_?[cfk]|celsius|fahrenheit|kelvin|km/?h|kph|mph|kts?|knots|mps|m/s|mm|inch|inches)$"
 
 
 @functools.cache
@@ -66,6 +68,11 @@ def parse_unit(text: str) -> Unit | None:
     name = re.sub(r"degrees?|[°º]", "deg", re.sub(r"[\s_*^]", "", written.lower()).replace("²", "2"))
     unit = _UNITS.get(name) or _compound(written)
     return unit and Unit(unit.kind, unit.scale * float(factor or 1), unit.offset)
+
+
+def unit_at_end(name: str) -> str:
+    """The unit with which a name such as `gust_kmh` ends, or ""."""
+    return found[1] if (found := re.search(_SUFFIX, name, re.I)) else ""
 
 
 def same_unit(first: str, second: str) -> bool:

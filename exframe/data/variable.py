@@ -38,11 +38,16 @@ _NAMES = {
     "rain": r"(?<![a-z])rain|(?<!ter)rain($|_|fall)|pre?ci?p|pcp|snowfall|regen|neerslag|nieders|nederb"
     r"|nedb[oø]r|pluie|lluvia|chuva|pioggia|^(rr|rrr|tp|cp|lsp|pr|ppt|prate|tprate|mtpr|qpf|p\d\d[im])\d*h?$"
     r"|^(r1|rsk|rs|rws|rrr?\d+|rre\d\w+|rka\d\w+|rh24)($|_\d)|sade|opad|降水|雨量|강수|^tot_prec|^prec($|_|tot)",
-    "speed": r"wind|vind|gust|wspd|(^|_)(speed|vento?|viento|rafale)($|_)"
+    "speed": r"wind|vind|gust|wspd|(^|_)(speed|spd(\d+m\w*)?|vento?|viento|rafale)($|_)"
     r"|^(ff|fh|fx|fg|fxy|fxi|ws|sknt|sped|gst|wdsp|si|\d+si|i?\d+fg|vmax)($|_?\d)"
     r"|^(f|fm|mxspd|awnd|wsf\d|wsfg|racha|velmedia|raf|rafper|fkl\w+|fu3\w+|fve\w+)\d*$|^fx[1-9i]"
     r"|böe|rajada|tuul|puuska|風速|风速|풍속|^(ffx|fmx|fnx|wpgt)($|_\d)",
 }
+# Often 0 and never less, like rain. Tried last, since a temperature may be named for its radiation shield.
+_NO_RAIN = (
+    r"radiat|radiac|irrad|solar|sunsh|strahlung|straling|rayonn|illum|cloud|lightning"
+    r"|(^|_)(ghi|dni|dhi|srad|uvi?|w_m_?2)($|_)"
+)
 # Rain over so many hours. Bare numbers count only where services are known to use them: tp1 may be a member.
 _HOURS = r"^rrr?(3|6|12|24)$|^p(01|03|06|12|24)[im]$|(?<![\d_])_?(?<!\d)([1-9]\d?)_?h(?:rs?|ours?)?$"
 _TOTAL = r"since|cumul|(^|_)(acc|accum\w*|cum|counter|today|daily)($|_)|dailyrain|seit|depuis"
@@ -181,4 +186,4 @@ def _kind(name: str, unit: str, description: str, kinds: Mapping[str, str] | Non
                 return kind, evidence
     if parsed and len(allowed) > 1 and (parsed.kind != "length" or parsed.scale <= _RATE_SCALE):
         return allowed[1], f"its unit {unit}"
-    return "other", ""
+    return "other", "its name" if re.search(_NO_RAIN, words(f"{name} {description}")) else ""

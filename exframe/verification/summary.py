@@ -14,6 +14,7 @@ from exframe.verification.rows import select
 from exframe.verification.verdict import number, with_interval
 
 _BRIEF = {"brier": "Brier", "auc": "AUC", "csi": "CSI"}
+_LONGEST_NAME = 24
 _DIGITS = {"brier": 5, "log_score": 4}
 
 
@@ -46,7 +47,9 @@ def rich_table(frame: pd.DataFrame) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     keys = list(frame.columns).index("model")
     for index, name in enumerate(frame.columns):
-        table.add_column(name, justify="left" if index <= keys + 1 else "right", overflow="fold", no_wrap=index > keys)
+        # Where the terminal is narrow, an interval goes under its score before a name is broken.
+        whole = index > keys + 1 or (index == keys and frame[name].str.len().max() <= _LONGEST_NAME)
+        table.add_column(name, justify="left" if index <= keys + 1 else "right", overflow="fold", no_wrap=whole)
     previous: list[str] = []
     for row in frame.to_numpy().tolist():
         if previous and row[0] != previous[0] and frame["event"].duplicated().any():

@@ -142,3 +142,20 @@ def test_inputs_in_another_unit_are_warned_of():
     for new in ({"t": [283.0, 284.0]}, {"t": [40, 41, 28]}, {"wind": [5, 8, 45]}):
         [warning] = warn_outside(new, trained)
         assert "training range" in warning
+
+
+@pytest.mark.parametrize(
+    ("name", "setting", "unit", "factor"),
+    [
+        ("gust_kmh", None, "kmh", 1),
+        ("gust_kmh", "-> m/s", "m/s", 1 / 3.6),
+        ("rain_mm", "0.1 mm -> mm", "mm", 0.1),
+        ("temp_in", None, None, 1),
+        ("above_5_mm", None, None, 1),
+    ],
+)
+def test_a_unit_at_a_names_end_counts_unless_a_setting_gives_one(name, setting, unit, factor):
+    frame = hourly(name)
+    result, _ = screen(frame, [name], units=setting and {name: setting})
+    assert result.attrs["units"].get(name) == unit
+    np.testing.assert_allclose(result[name], frame[name] * factor)

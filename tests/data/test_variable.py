@@ -59,3 +59,9 @@ def test_converting_neither_breaks_nor_makes_a_tie(dtype):
     assert np.array_equal(change(kelvin, parse_unit("K"), parse_unit("degC")), celsius)
     below = np.nextafter(kelvin.astype(np.float32), np.float32(0))
     assert (change(below, parse_unit("K"), parse_unit("degC")) < celsius).all()
+
+
+def test_sunshine_is_often_0_but_is_no_rain():
+    kinds = [Variable.decide(name, values=SHOWERS).kind for name in ("x", "ghi", "global_(w/m^2)", "cloud_base")]
+    assert kinds == ["rain", "other", "other", "other"]
+    assert Variable.decide("temp_radiation_shield").kind == "temperature"

@@ -43,10 +43,16 @@ def read_grid(codes: Any, handle: Any, title: str) -> tuple[Grid, np.ndarray | N
         order[1::2] = order[1::2, ::-1] if alternating else order[1::2]
         order = (order.T if by_column else order).ravel()
         codes.codes_set(handle, "scanningMode", codes.codes_get(handle, "scanningMode", int) & 0b11000000)
-    if kind in _PROJECTED and (westward or not northward):
-        latitude, longitude = _unprojected(codes, handle, shape, _PROJECTED[kind], westward, northward)
-    else:
-        latitude, longitude = (codes.codes_get_double_array(handle, key) for key in ("latitudes", "longitudes"))
+    try:
+        if kind in _PROJECTED and (westward or not northward):
+            latitude, longitude = _unprojected(codes, handle, shape, _PROJECTED[kind], westward, northward)
+        else:
+            latitude, longitude = (codes.codes_get_double_array(handle, key) for key in ("latitudes", "longitudes"))
+    except codes.GribInternalError as error:
+        raise ExframeError(
+            f"{title} has a {kind} grid whose cells ecCodes cannot place ({error}). "
+            "Interpolate it to a regular one, as with wgrib2 -new_grid or cdo remapbil."
+        ) from error
     return placed(latitude.reshape(shape), longitude.reshape(shape)), order
 
 

@@ -35,7 +35,7 @@ def format_of(path: str | os.PathLike[str]) -> str | None:
         return "Zarr" if any((path / name).exists() for name in (".zgroup", ".zmetadata", "zarr.json")) else None
     try:
         with path.open("rb") as file:
-            start = file.read(1024)
+            start = file.read(1 << 16 if path.suffix.lower().startswith(".gr") else 1024)
     except FileNotFoundError:
         return None
     except OSError as error:

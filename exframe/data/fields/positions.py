@@ -46,7 +46,8 @@ def read_grid(data: xr.Dataset, name: str, labels: Labels, others: Set[str], tit
         return None
     sizes = {str(dim): data.sizes[dim] for axis in (y, x, names) if axis is not None for dim in axis.dims}
     north, east = (np.array(_flat(axis, sizes), dtype=np.float64) for axis in (y, x))
-    unknown = ~(np.isfinite(north) & np.isfinite(east))
+    # NetCDF's default for a value that was never written is about 1e37.
+    unknown = ~((np.abs(north) < 1e19) & (np.abs(east) < 1e19))
     north[unknown] = east[unknown] = np.nan
     if surface is SPHERE and ((np.abs(north) > 90.001).any() or (np.abs(east) > 720).any()):
         raise ExframeError(

@@ -65,6 +65,8 @@ def parse_stamps(sheet: Sheet, name: str, reading: Reading, usual_order: bool | 
         if not fits(text, r"\d{4}-\d\d-\d\d.*").all():
             sheet.refuse(name, np.isnat(times)[rows], f"does not fit reading.time_format '{reading.time_format}'.")
     spelled = pc.replace_substring_regex(pc.utf8_lower(text), r"^(\d{8,})\.0$", r"\1")
+    # Of an ISO 8601 interval, the end.
+    spelled = pc.replace_substring_regex(spelled, r"^\d{4}-\d\d-\d\dt[^/]+/(\d{4}-\d\d-\d\dt.+)$", r"\1")
     spelled = pc.replace_substring_regex(
         spelled, r"^(\d+)年(\d+)月(\d+)日 ?(?:(\d+)時(?:(\d\d)分)?)?", r"\1-\2-\3 \4\5"
     )

@@ -68,8 +68,8 @@ def merge_duplicates(
     count = int(conflicts.any(axis=1).sum())
     if count and not choice:
         clashing = conflicts.index[conflicts.any(axis=1)]
-        rows = np.flatnonzero(np.isin(rank, clashing[:1000]))
-        advice = _advice(frame.iloc[rows].drop(columns=keys), rank[rows], keys, count, int(first.sum()))
+        rows, extra = np.flatnonzero(np.isin(rank, clashing[:1000])), int(np.isin(rank, clashing).sum()) - count
+        advice = _advice(frame.iloc[rows].drop(columns=keys), rank[rows], keys, extra, int(first.sum()))
         raise _conflict(frame[rank == clashing[0]], conflicts.loc[clashing[0]].idxmax(), keys, count, place, advice)
     merged = groups.last() if choice == "last" else groups.first()
     if choice == "drop":
@@ -93,7 +93,7 @@ def _conflict(
 
 
 def _advice(rows: pd.DataFrame, case: np.ndarray, keys: list[str], count: int, cases: int) -> str:
-    """What to do about `count` conflicts among so many `cases`. `rows` are some of them, without their keys."""
+    """What to do about `count` rows too many in so many `cases`. `rows` are some in conflict, without their keys."""
     if name := _missed_key(rows, case):
         values = [f"{value:g}" if isinstance(value, float) else str(value) for value in rows[name].value_counts().index]
         if all(map(is_date, values)):

@@ -199,7 +199,7 @@ class _Rows:
                 self._skip(line, int(column) + 1)
             table, lines = table.filter(pa.array(~used)), lines[~used]
         table = table.select(columns)
-        last = lines[-1] if len(lines) else numbers[-1]
+        last = _last_filled(table, lines) if self.odd and len(lines) else numbers[-1]
         odd = [(line, text, split(text, self.delimiter)) for line, text in self.odd]
         habit = self.some_whole and len(self.cut) + sum(self._is_short_row(row) for *_, row in odd) >= _HABIT
         mended = {
@@ -297,6 +297,12 @@ class _Rows:
                 f"Mend the line, or set reading.ragged_rows to {pad}skip."
             )
         self.skipped.append(line)
+
+
+def _last_filled(table: pa.Table, lines: np.ndarray) -> int:
+    """The line of the last row that is not blank. A legend under the table may have blank lines of its own."""
+    filled = np.any([column.is_valid().to_numpy() for column in table.columns], axis=0)
+    return lines[filled][-1] if filled.any() else lines[-1]
 
 
 def _trimmed(chunks: pa.ChunkedArray) -> pa.Array:

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from exframe.data.tables.cells import is_clock, is_date
 from exframe.data.tables.names import CALENDARS, CLOCKS, KEYS, MAYBE_CLOCKS, POSITION, STAMPS, bare_name, folded
+from exframe.data.tables.options import ZONES
 
 _CALENDAR = ("year", "month", "day")
 _CALENDAR_NAMES = (
@@ -16,6 +17,7 @@ _CALENDAR_NAMES = (
 _SERIES = set(KEYS) - {"time"}
 _DAY_OF_YEAR = ("doy", "day_of_year", "dayofyear", "jday", "julian_day", "yday")
 _HOUR = re.compile(rf"(local_|utc_)?({'|'.join(CLOCKS)}|h|hh24|hrmn|hour24|hours|time|tid|klo|ora|godzina)($|_)(?!of)")
+_CLOCK_ZONES = {*ZONES, "lst", "lt"} - {"z", "west", "wet"}
 _MINUTE = re.compile(r"(local_|utc_)?(minutes?|minuto|mi|mn|mm|min)(_(format|utc|in).*)?")
 _DIGITS = re.compile(r"\d{1,6}(\.0*)?z?|\d\d?[:h].*|\d\d? *[ap]m|\d{2,4} ?(utc|gmt)|", re.I)
 _START = re.compile(r"(^|_)(start|from|begin\w*|fran|fra|von|debut|desde|inicio|creat\w+|updat\w+|stmp)($|_)")
@@ -40,6 +42,13 @@ def time_columns(
     if "stamp" in date and "lead" in names and "valid" in names[date["stamp"]]:
         return {"valid_time": date["stamp"]}
     return date | columns.time_of_day(date)
+
+
+def _spans_a_day(values: list[float]) -> bool:
+    """Whether whole numbers are hours, or hours and minutes as in 1830, that reach from the night into the evening."""
+    if max(values) <= 24:
+        return max(values) >= 18
+    return min(values) <= 600 and max(values) >= 1800 and all(value % 100 < 60 for value in values)
 
 
 class _Columns:
@@ -88,13 +97,14 @@ class _Columns:
         clocks = [at for at in (*self._named_clocks(), *self.named(CLOCKS)) if at not in used]
         clocks.sort(key=lambda at: self.names.count(self.names[at]) > 1 and at not in beside)
         for at in sorted(self.free, key=lambda at: at not in beside):
-            cells, hinted = self.sample[at], _HOUR.match(folded(self.names[at]))
+            cells, name = self.sample[at], folded(self.names[at])
+            hinted = _HOUR.match(name) or (name in _CLOCK_ZONES and self._counts_up(at, used))
             if at in used or not cells or not all(cells):
                 continue
             if all(map(is_clock, cells)) or (hinted and self._whole(at, 0, 240000)):
                 clocks += [at] * (at in beside or self._counts_up(at, used))
-            elif at == beside[0] and self._whole(at, 0, 24) and self._counts_up(at, used):
-                clocks += [at] * (max(map(float, cells)) >= 18)
+            elif at == beside[0] and self._whole(at, 0, 2400) and self._counts_up(at, used):
+                clocks += [at] * _spans_a_day([float(cell) for cell in cells])
         if not clocks:
             return {}
         clock, after = clocks[0], clocks[0] + 1

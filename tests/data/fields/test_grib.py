@@ -156,3 +156,13 @@ def test_real_totals_at_gauges_are_those_of_a_direct_look_up(real_data):
     found = whole(Catalogue([path]).field("tp"), Places(Grid.of_stations(None, north, east)))[:, 0]
     np.testing.assert_allclose(found, np.diff(totals, axis=0).clip(0), atol=1e-12)
     assert found.max() > 0.5
+
+
+def test_a_long_header_may_come_before_the_first_message(written):
+    np.testing.assert_allclose(whole(written(bytes(12_000), message(MAP)).field("t")).ravel(), MAP.ravel())
+
+
+def test_a_grid_that_cannot_be_placed_is_not_called_incomplete(written):
+    with pytest.raises(ExframeError, match="cannot place") as refusal:
+        written(message(MAP, latitudeOfFirstGridPointInDegrees=-10)).field("t")
+    assert not isinstance(refusal.value, Unreadable)

@@ -304,3 +304,9 @@ def test_observations_that_are_stamped_at_another_time_are_noticed(moved, period
     advice = [note.rpartition(" ")[2] for note in result.notes if "far better" in note]
     assert advice == ([f"[{period[0]},{period[1]}]."] if period else [])
     assert scores(FORECAST, seen, periods={"seen": period or 3}) == (0, dict.fromkeys(range(3, 25, 3), 120))
+
+
+def test_a_position_that_was_never_written_is_unknown():
+    positions = {"lat": ("station", [50.0, 9.969209968386869e36]), "lon": ("station", [5.0, 9.969209968386869e36])}
+    data = xr.Dataset({"t2m": ("station", [280.0, 281.0])}, positions | {"station": ["a", "b"]})
+    np.testing.assert_array_equal(Catalogue([data]).field("t2m").grid.y, [50, np.nan])

@@ -187,3 +187,36 @@ def test_a_month_of_rows_without_values_stops_nothing(tmp_path):
 def test_a_download_in_another_format_is_named_as_such(tmp_path, text, kind):
     with pytest.raises(ExframeError, match=kind):
         read(tmp_path, text)
+
+
+def test_weather_that_looks_like_bookkeeping_stays_an_input():
+    random, time = np.random.default_rng(0), pd.date_range("2020", periods=2000, freq="h")
+    weather = {
+        "rain": random.integers(1, 30, 2000) * (random.random(2000) < 0.03),
+        "station_pressure": random.integers(99_000, 102_000, 2000),
+        "q": random.integers(0, 300, 2000),
+        "no": random.gamma(2, 5, 2000).round(1),
+    }
+    clerical = {"station_class": 3, "wind_q": random.integers(0, 3, 2000), "row": random.permutation(2000)}
+    table = read_table(pd.DataFrame({"time": time, **weather, **clerical}))
+    assert set(bookkeeping(table, variables(table))) == set(clerical)
+
+
+def test_a_legend_with_blank_lines_may_follow_the_rows(tmp_path):
+    table = read(tmp_path, "time,wind\n" + rows("{t},{wind}") + "\nwind: at 10 m (m/s)\n\n(c) A service\n\n")
+    pd.testing.assert_frame_equal(table, read(tmp_path, "time,wind\n" + rows("{t},{wind}")))
+    with pytest.raises(ExframeError, match="line 3 has 1 fields"):
+        read(tmp_path, "time,wind,t\n2020-01-01,1,2\nlost\n2020-01-03,1,2\n\n")
+
+
+@pytest.mark.parametrize(("name", "step", "ahead"), [("x", "30min", 0), ("MST", "1min", 7)])
+def test_hours_and_minutes_in_one_number_under_any_name(tmp_path, name, step, ahead):
+    time = pd.date_range("2020-03-01", periods=300, freq=step)
+    lines = (f"{t.year},{t.day_of_year},{100 * t.hour + t.minute},{n % 7}.5\n" for n, t in enumerate(time))
+    table = read(tmp_path, f"year,doy,{name},wind\n" + "".join(lines))
+    np.testing.assert_array_equal(table["time"], time + pd.Timedelta(hours=ahead))
+
+
+def test_many_rows_for_one_time_are_not_called_duplicates(tmp_path):
+    with pytest.raises(ExframeError, match="a key is missing"):
+        read(tmp_path, "time,wind\n" + "".join(f"2020-01-01,{n}.5\n" for n in range(100)), unique=True)
