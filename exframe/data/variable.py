@@ -173,8 +173,10 @@ def words(text: str) -> str:
 
 def _kind(name: str, unit: str, description: str, kinds: Mapping[str, str] | None) -> tuple[str, str]:
     given = check_kinds(kinds)
-    for pattern in sorted(given, key=lambda pattern: words(pattern) != words(name)):
-        if words(pattern) == words(name) or fnmatch.fnmatchcase(name.lower(), pattern.lower()):
+    # As in every setting, what a name adds in brackets may be left out.
+    spellings = words(name), words(re.split(r"[(\[]", name)[0])
+    for pattern in sorted(given, key=lambda pattern: [words(pattern) != spelling for spelling in spellings]):
+        if words(pattern) in filter(None, spellings) or fnmatch.fnmatchcase(name.lower(), pattern.lower()):
             return given[pattern], "the setting kinds"
     parsed = parse_unit(unit)
     allowed = ("other", *_ALLOWED.get(parsed.kind, ())) if parsed else KINDS

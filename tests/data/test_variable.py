@@ -65,3 +65,7 @@ def test_sunshine_is_often_0_but_is_no_rain():
     kinds = [Variable.decide(name, values=SHOWERS).kind for name in ("x", "ghi", "global_(w/m^2)", "cloud_base")]
     assert kinds == ["rain", "other", "other", "other"]
     assert Variable.decide("temp_radiation_shield").kind == "temperature"
+
+
+def test_kinds_may_leave_out_a_names_unit():
+    assert Variable.decide("x_(mm)", kinds={"*": "speed", "X": "other"}).kind == "other"

@@ -78,6 +78,8 @@ class Sources(AbstractContextManager["Sources"]):
     ) -> None:
         self.options, self.wanted, self.probability = options, [*wanted, *beside], probability
         self.stations, self.table = stations, dict(table or {})
+        # The values of a table with a column for each station or hour take the first of these names.
+        self._kept = [*filter(None, [options.observed]), *self.wanted, "operator", *["event"] * probability]
         self.catalogue = Catalogue((), options)
         self.files, self.observed_files = (list(map(self._open, items)) for items in (files, observed_files))
         self._used: set[int] = set()
@@ -189,7 +191,7 @@ class Sources(AbstractContextManager["Sources"]):
                 return holder
             self.catalogue.holders.remove(holder)
             source = find(source, "FILE")[0]
-        options = {"columns": self.options.columns, "reading": self.table.get("reading")}
+        options = {"columns": self.options.columns, "reading": self.table.get("reading"), "keep": self._kept}
         return _Table(str(source), tables.column_names(Path(source), **options))
 
     def _matching(self, holder: Holder | _Table, pattern: str) -> list[str]:
@@ -256,7 +258,7 @@ class Sources(AbstractContextManager["Sources"]):
                 "FILE" if self.options.flags else "table" if forecasts else "observations",
                 columns=columns,
                 require=names,
-                keep=[*self.wanted, *filter(None, [self.options.observed]), "operator", *["event"] * self.probability],
+                keep=self._kept,
                 **{name: value for name, value in options.items() if value},
             )
             listing = self.stations if observing is None or observing.mesh else None

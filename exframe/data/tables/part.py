@@ -13,7 +13,7 @@ from exframe.data.tables.header import unit_in, zone_in
 from exframe.data.tables.names import KEYS, POSITION, matching, may_name_station, normal_name
 from exframe.data.tables.numbers import to_numbers
 from exframe.data.tables.request import TableRequest
-from exframe.data.tables.reshape import from_long, from_spread, from_wide, select
+from exframe.data.tables.reshape import make_tidy, select
 from exframe.data.tables.sheet import Sheet, distinct
 from exframe.data.tables.stations import take_labels
 from exframe.data.tables.times import take_lead, take_time, to_utc
@@ -52,13 +52,8 @@ def understand(sheet: Sheet, request: TableRequest) -> TablePart:
     if not len(sheet.lines):
         return TablePart(pd.DataFrame(), sheet)
     _read_header(sheet, request)
-    if sheet.naming.spread:
-        from_spread(sheet, request.namer)
-    if sheet.naming.long:
-        from_long(sheet, request.namer)
-    elif request.reading.layout == "wide" and not sheet.naming.spread:
-        from_wide(sheet, request.namer)
-    elif request.reading.layout == "long" and not set(request.require) <= {*sheet.cells, "time"}:
+    make_tidy(sheet, request.namer)
+    if request.reading.layout == "long" and not sheet.naming.long and {*request.require} - {*sheet.cells, "time"}:
         raise ExframeError(f"{sheet.name} is no long table. Name its columns with columns: {{variable: A, value: B}}.")
     sheet.units = request.learned.get("units", {}) | sheet.units
     part = TablePart(pd.DataFrame(), sheet)

@@ -39,7 +39,17 @@ def select(sheet: Sheet, where: Mapping[str, list[Any]]) -> None:
             sheet.keep(kept)
 
 
-def from_long(sheet: Sheet, namer: Namer) -> None:
+def make_tidy(sheet: Sheet, namer: Namer) -> None:
+    """Give a table of any layout a row for each station and time, and a column for each variable."""
+    if sheet.naming.spread:
+        _from_spread(sheet, namer)
+    if sheet.naming.long:
+        _from_long(sheet, namer)
+    elif namer.reading.layout == "wide" and not sheet.naming.spread:
+        _from_wide(sheet, namer)
+
+
+def _from_long(sheet: Sheet, namer: Namer) -> None:
     """Give each variable a column. Rows that repeat a variable stay apart, as the duplicates that they are."""
     roles = sheet.naming.long
     text, variable = distinct(sheet.cells[roles["variable"]])
@@ -73,7 +83,7 @@ def from_long(sheet: Sheet, namer: Namer) -> None:
     sheet.cells, sheet.lines = cells, sheet.lines[first]
 
 
-def from_wide(sheet: Sheet, namer: Namer) -> None:
+def _from_wide(sheet: Sheet, namer: Namer) -> None:
     """Make rows of a table with a column for each station, or for each station and variable.
 
     In the first case, the values are the first variable that is asked for.
@@ -104,7 +114,7 @@ def from_wide(sheet: Sheet, namer: Namer) -> None:
     sheet.naming, sheet.lines = dataclasses.replace(sheet.naming, found=found), sheet.lines[rows]
 
 
-def from_spread(sheet: Sheet, namer: Namer) -> None:
+def _from_spread(sheet: Sheet, namer: Namer) -> None:
     """Make rows of a table with a column for each day or hour. Its values are a long table's, or as asked for."""
     naming, count = sheet.naming, len(sheet.lines)
     role = "clock" if {"stamp", "day"} & set(naming.time) else "day"

@@ -18,7 +18,7 @@ from exframe.data.tables.names import KEYS, match
 from exframe.data.tables.parquet import read_parquet
 from exframe.data.tables.part import TablePart, understand
 from exframe.data.tables.request import TableRequest
-from exframe.data.tables.reshape import from_long
+from exframe.data.tables.reshape import make_tidy
 from exframe.data.tables.rows import ConflictError, in_order, merge_duplicates
 from exframe.data.tables.series import read_series
 from exframe.data.tables.sheet import Sheet, UndecidedError
@@ -83,14 +83,18 @@ def read_groups(source: Source, setting: str = "observations", **options: Any) -
 
 
 def column_names(
-    path: Source, *, columns: Mapping[str, str] | None = None, reading: Mapping[str, Any] | None = None
+    path: Source,
+    *,
+    columns: Mapping[str, str] | None = None,
+    reading: Mapping[str, Any] | None = None,
+    keep: Sequence[str] = (),
 ) -> list[str]:
-    """Our names for a file's columns, without parsing their values. The columns that tell the time add `time`."""
-    request, names = TableRequest(columns=columns, reading=reading, keep=()), list[str]()
+    """The names that `read_table` would find with these arguments, without parsing values. A time adds `time`."""
+    request, names = TableRequest(columns=columns, reading=reading, keep=keep), list[str]()
     for sheet in _sheets(find(path, "The table"), request):
-        if sheet.naming.long and len(sheet.lines):
+        if len(sheet.lines):
             names += [name for role, name in sheet.naming.long.items() if role == "value"]
-            from_long(sheet, request.namer)
+            make_tidy(sheet, request.namer)
         names += [*sheet.naming.found, *["time"][: len(sheet.naming.time)]]
     return list(dict.fromkeys(names))
 

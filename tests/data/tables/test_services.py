@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from service_text import FORMS, PLAIN, TRUTH, rows
 
+import exframe
 from exframe.data.tables import bookkeeping, read_groups, read_table, shelf, sources, variables
 from exframe.errors import ExframeError
 
@@ -220,3 +222,22 @@ def test_hours_and_minutes_in_one_number_under_any_name(tmp_path, name, step, ah
 def test_many_rows_for_one_time_are_not_called_duplicates(tmp_path):
     with pytest.raises(ExframeError, match="a key is missing"):
         read(tmp_path, "time,wind\n" + "".join(f"2020-01-01,{n}.5\n" for n in range(100)), unique=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "reading"),
+    [
+        *((text, None) for text in FORMS.values()),
+        (PLAIN.replace("wind", "Wind [m/s]"), None),
+        (PLAIN.replace("wind", "obs"), {"layout": "wide"}),
+    ],
+    ids=[*FORMS, "a unit in the name", "a column for each station"],
+)
+def test_each_form_serves_as_the_observations_of_a_grid(tmp_path, text, reading):
+    (tmp_path / "obs.txt").write_text(text, encoding="utf-8")
+    (tmp_path / "sites.csv").write_text("station,lat,lon\nobs,50.1,5.1\n")
+    coords = {"time": TRUTH["t"].to_numpy(), "member": [0, 1], "lat": [50.0, 51.0], "lon": [5.0, 6.0]}
+    perfect = xr.DataArray(np.tile(TRUTH["wind"], (2, 2, 2, 1)).T, coords, name="ws").to_dataset()
+    options = {"observed": "wind", "members": "ws", "stations": tmp_path / "sites.csv", "reading": reading}
+    scores = exframe.verify([perfect, tmp_path / "obs.txt"], thresholds=[5], resamples=0, **options).scores
+    assert scores.query("metric == 'crps'")[["value", "cases"]].to_numpy().tolist() == [[0, len(TRUTH)]]
