@@ -191,8 +191,8 @@ class Sources(AbstractContextManager["Sources"]):
                 return holder
             self.catalogue.holders.remove(holder)
             source = find(source, "FILE")[0]
-        options = {"columns": self.options.columns, "reading": self.table.get("reading"), "keep": self._kept}
-        return _Table(str(source), tables.column_names(Path(source), **options))
+        options = {"columns": self.options.columns, "reading": self.table.get("reading")}
+        return _Table(str(source), tables.column_names(Path(source), keep=self._kept, **options))
 
     def _matching(self, holder: Holder | _Table, pattern: str) -> list[str]:
         if isinstance(holder, _Table):
