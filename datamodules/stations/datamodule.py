@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from exframe.data import tables
-from exframe.data.datamodule import Batch, DataModule
+from exframe.data.datamodule import Batch, DataModule, Samples
 from exframe.data.description import Description, Target
 from exframe.data.resolution import is_auto, resolve
 from exframe.data.split import PARTS, Partition
@@ -289,6 +289,9 @@ class Stations(DataModule):
             if part == PARTS[-1] and windows.steps:
                 notes.append(windows.steps.note(self.target))
         return list(dict.fromkeys(notes))
+
+    def _joins(self, samples: Samples) -> bool:
+        return type(samples) is Windows and not samples.lookups and type(self).augment is Stations.augment
 
     @functools.cached_property
     def _plan(self) -> Plan:

@@ -141,7 +141,6 @@ class Windows(Samples):
         context = Plan.from_dict(description.state).context
         self.cycles, self.sunlight = context.cycles(schedule.seconds), context.sunlight(schedule.seconds, places.sites)
         self.broken = (np.diff(schedule.past) != 1).any(1)
-        self._any_order = not lookups
         self.dropped: dict[str, int] = {}
         self.issue, self.site = _cases(self._usable(labelled))
         super().__init__(description, as_time(schedule.seconds)[self.issue], places.sites)

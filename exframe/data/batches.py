@@ -50,18 +50,22 @@ class Batches(DistributedSampler[np.ndarray]):
 class BurstLoader(DataLoader[Any]):
     """Without workers, cuts several batches in a row. A cut between two training steps finds the caches cold.
 
-    `finish` is applied to each batch in the main process, which alone knows the epoch.
+    `finish` is applied to each batch in the main process, which alone knows the epoch. With `joined`, a burst is cut
+    and finished as one batch, and handed out in slices.
     """
 
     finish: Callable[[Any], Any] | None = None
+    joined = False
 
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
         # A generator, so that no worker starts before Lightning has told the sampler the epoch.
-        joined = getattr(self.dataset, "_any_order", False) and not (self.num_workers or self.pin_memory)
-        batches: Iterator[Any] = _cut_together(self.dataset, self.sampler) if joined else super().__iter__()
-        if self.finish:
-            batches = map(self.finish, batches)
-        yield from batches if self.num_workers else _in_bursts(batches)
+        finish = self.finish or (lambda batch: batch)
+        if self.num_workers:
+            yield from map(finish, super().__iter__())
+        elif self.joined and not self.pin_memory:
+            yield from _cut_together(self.dataset, self.sampler, finish)
+        else:
+            yield from _in_bursts(map(finish, super().__iter__()))
 
 
 def outlive_scheduler(worker: int) -> None:
@@ -82,17 +86,16 @@ def _in_bursts(batches: Iterator[Any]) -> Iterator[Any]:
         yield from [first, *islice(batches, _burst(first) - 1)]
 
 
-def _cut_together(samples: Any, batches: Any) -> Iterator[Any]:
-    """Each burst's batches as slices of one."""
+def _cut_together(samples: Any, batches: Any, finish: Callable[[Any], Any]) -> Iterator[Any]:
     indices, count = iter(batches), _burst(samples[np.zeros(1, np.int64)], batches.size)
     while group := list(islice(indices, count)):
         if sizes := [len(index) for index in group if len(index)]:
-            whole = samples[np.concatenate(group)]
+            whole = finish(samples[np.concatenate(group)])
             for parts in zip(*(values.split_with_sizes(sizes) for values in whole.values()), strict=True):
                 yield dict(zip(whole, parts, strict=True))
         # Only a rank's last batch can be empty.
         if not len(group[-1]):
-            yield samples[group[-1]]
+            yield finish(samples[group[-1]])
 
 
 def _burst(batch: Any, times: int = 1) -> int:

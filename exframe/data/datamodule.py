@@ -65,8 +65,6 @@ class Samples(Dataset[Batch], ABC):
 
     weighting: Weighting | None = None
     _checked = False
-    # Whether `cut` takes an index in any order, so that several batches can be cut as one.
-    _any_order = False
 
     def __init__(self, description: Description, time: np.ndarray, sites: Sites | None = None) -> None:
         self.description = description
@@ -280,9 +278,14 @@ class DataModule(Configurable, LightningDataModule, ABC):
             # Its own generator, so that starting workers draws nothing from the model's.
             generator=torch.Generator(),
         )
+        loader.joined = self._joins(samples)
         if seed is not None:
             loader.finish = lambda batch: self.augment(batch, seed, batches.epoch)
         return loader
+
+    def _joins(self, samples: Samples) -> bool:
+        """Whether `cut` takes samples in any order, and `augment` treats each alone, so that batches may be joined."""
+        return False
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
         return {key: values.to(device, non_blocking=device.type == "cuda") for key, values in batch.items()}

@@ -53,9 +53,8 @@ class AdamW(torch.optim.AdamW):
 
 
 def clip_on_cpu(optimizer: Optimizer, limit: float) -> None:
-    """As `clip_grad_norm_`, to the last bit, for gradients whose norm can be read without waiting for a device."""
-    found = (weight.grad for group in optimizer.param_groups for weight in group["params"])
-    if gradients := [gradient for gradient in found if gradient is not None]:
-        factor = limit / (torch.linalg.vector_norm(torch.stack(torch._foreach_norm(gradients))) + 1e-6)
-        if not factor.item() >= 1:
-            torch._foreach_mul_(gradients, factor)
+    """As `clip_grad_norm_`, but most steps only look at the norm, for which a CPU need not wait."""
+    if weights := [weight for group in optimizer.param_groups for weight in group["params"] if weight.grad is not None]:
+        norm = torch.linalg.vector_norm(torch.stack(torch._foreach_norm([weight.grad for weight in weights])))
+        if not norm.item() + 1e-6 < 0.99 * limit:
+            torch.nn.utils.clip_grads_with_norm_(weights, limit, norm)

@@ -208,3 +208,15 @@ def test_a_split_may_leave_no_test_part(tmp_path):
     assert data.notes()[0].startswith("Read 2 station(s)")
     with pytest.raises(ExframeError, match="The test part has no usable case"):
         data.samples("test")
+
+
+def test_a_subclass_augments_one_batch_at_a_time(tmp_path):
+    sizes = []
+
+    class Own(Stations):
+        def augment(self, batch, seed, epoch):
+            sizes.append(len(batch["index"]))
+            return batch
+
+    data = Own(table(), "wind_speed", batch_size=64)
+    assert [len(batch["index"]) for batch in data.loader(data.samples("train"), seed=0)] == sizes
