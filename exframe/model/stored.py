@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from exframe.errors import ExframeError
+from exframe.errors import ExframeError, some
 from exframe.files import replacing
 from exframe.settings import plain
 
@@ -31,7 +31,10 @@ def write(contents: dict[str, Any], path: Path) -> None:
 def read(path: Path) -> dict[str, Any]:
     """The contents of a checkpoint of a known format. Nothing is unpickled but tensors and plain values."""
     if not path.is_file():
-        raise ExframeError(f"There is no checkpoint {path}. Give a run folder that exframe fit wrote, or its {BEST}.")
+        # A comparison keeps its runs two folders down.
+        runs = sorted(str(found.parent) for found in path.parent.glob(f"*/*/{BEST}"))
+        remedy = f"Give one of the runs inside: {some(runs, 6)}" if runs else "Give a run folder that exframe fit wrote"
+        raise ExframeError(f"There is no checkpoint {path}. {remedy}, or its {BEST}.")
     try:
         # torch does not look at the checksums, and a flipped bit would be a silently wrong weight.
         with zipfile.ZipFile(path) as archive:
