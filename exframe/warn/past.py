@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from exframe.data.fields import Field
 from exframe.data.fields.part import HOUR
-from exframe.data.pairing import Pairing, Sources, meet, pair
+from exframe.data.pairing import Pairing, Sources, doubts_on_units, meet, pair
 from exframe.errors import ExframeError, suggest
 from exframe.warn import periods
 from exframe.warn.inputs import checked_hours, unsaid
@@ -45,7 +45,7 @@ class Past:
             hours = periods.hours_of(self.forecast)
         ends = periods.ends(self.forecast, hours, leads)
         pairing = pair(self.forecast, self.observed, self._places, hours=hours, ends=ends, statistic=statistic)
-        self._say([*pairing.notes, *self._described])
+        self._say([*pairing.notes, *doubts_on_units(pairing), *self._described])
         return replace(pairing, forecast=periods.whole(pairing.forecast), observed=periods.whole(pairing.observed))
 
     def remark(self) -> None:

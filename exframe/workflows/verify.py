@@ -11,7 +11,7 @@ import numpy as np
 
 from exframe.data.fields import Options
 from exframe.data.fields.options import Period
-from exframe.data.pairing import Pairing, Sources, meet, pair
+from exframe.data.pairing import Pairing, Sources, doubts_on_units, meet, pair
 from exframe.data.pairing.places import check_interpolation
 from exframe.data.pairing.sources import listed
 from exframe.data.quality import CODES
@@ -140,7 +140,7 @@ def verify(
             truth = sources.observation(forecast, patterns, "--observed")
             here, there, remarks = meet(forecast, truth, interpolation, radius)
             pairings[name] = _during(pair(forecast, truth, (here, there)), first_day, last_day)
-            notes += remarks
+            notes += [*remarks, *doubts_on_units(pairings[name])]
         sources.refuse_unused()
         strict, below, remarks = stated_event([item.forecast.field for item in pairings.values()], strict, below)
         blocks = {

@@ -159,9 +159,9 @@ def test_new_files_with_other_members_stations_and_leads(data, tmp_path, caplog)
 
 def test_members_in_another_unit_are_pointed_out_and_converted(tmp_path):
     frame = FRAME.copy()
-    frame[frame.filter(like="fc_").columns] /= 1000
+    frame[frame.filter(like="fc_").columns] /= 25.4
     assert any("units differ" in note for note in ensemble_table(tmp_path / "a.csv", frame).notes())
-    data = ensemble_table(tmp_path / "b.csv", frame, units={"fc_*": "m -> mm", "rain": "mm"})
+    data = ensemble_table(tmp_path / "b.csv", frame, units={"fc_*": "inch -> mm", "rain": "mm"})
     assert not any("units differ" in note for note in data.notes())
     assert data.description.target.units == "mm"
     assert whole(data.samples("train"))["raw_members"][0, 0, 0, 0] == pytest.approx(FRAME["fc_1"][0])

@@ -58,9 +58,9 @@ def test_the_direct_head_gets_a_model_for_each_threshold_and_seeds_are_averaged(
     assert "NormalHead" in (folder / "report.html").read_text()
 
 
-def test_predicting_from_a_comparison_names_its_runs(comparison):
+def test_a_comparison_given_as_a_run_names_its_runs(comparison):
     with pytest.raises(ExframeError, match="one of the runs inside: .*NormalHead.seed-0"):
-        exframe.predict(comparison[0], "new.npz")
+        exframe.test(comparison[0])
 
 
 def test_the_default_comparison_has_the_strong_baselines_and_says_when_they_hold(tmp_path, no_report):

@@ -18,7 +18,8 @@ from exframe.data.fields.positions import numbered_grid, read_grid
 from exframe.data.fields.roles import OPERATOR, find_role
 from exframe.errors import ExframeError, some
 
-_CASES = r"cases?|sample|time|date|day|valid_time"
+_SAMPLE = "sample"
+_CASES = rf"cases?|{_SAMPLE}|time|date|day|valid_time"
 # ERA5 keeps final and preliminary data apart along this dimension. The final data comes first.
 _VERSION = "expver"
 _OPERATORS = {"greater_than": ">", "greater_than_or_equal_to": ">=", "less_than": "<", "less_than_or_equal_to": "<="}
@@ -53,11 +54,14 @@ class ArrayHolder(Holder):
         clocks = read_clocks(data, labels, self.title, variable.attrs)
         chances = self._chances(data, labels) if probability else None
         across = chances[1] if chances else self._member(name, labels, clocks, variable)
+        beside = set(data[observed[0]].dims) if observed else set()
+        # Generative models call their members samples. Samples are cases if they have times or observations.
+        if not (across.dims or chances) and clocks.dims and _SAMPLE in {*variable.dims} - {*clocks.dims, *beside}:
+            across = _members_along(data, _SAMPLE)
         taken = {*clocks.dims, *map(str, across.dims), _VERSION}
         grid = read_grid(data, name, labels, taken | _named(variable, _CASES), self.title)
         loose = [str(dim) for dim, size in variable.sizes.items() if size > 1 and dim not in taken]
         loose = [dim for dim in loose if grid is None or dim not in grid.dims]
-        beside = set(data[observed[0]].dims) if observed else set()
         level = find_role(_coordinates(data, labels), "level", tuple(loose))
         spare = [dim for dim in loose if dim not in beside and dim != level and not re.fullmatch(_CASES, dim, re.I)]
         if beside and len(spare) == 1 and not across.dims and not chances:

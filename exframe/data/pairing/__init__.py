@@ -5,5 +5,6 @@ from exframe.data.pairing.pair import pair
 from exframe.data.pairing.pairs import Pairing
 from exframe.data.pairing.places import Places, meet
 from exframe.data.pairing.sources import Sources
+from exframe.data.pairing.units import doubts_on_units
 
-__all__ = ["Extract", "Pairing", "Places", "Sources", "meet", "pair"]
+__all__ = ["Extract", "Pairing", "Places", "Sources", "doubts_on_units", "meet", "pair"]

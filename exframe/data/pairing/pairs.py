@@ -64,7 +64,7 @@ class Pairing:
         return replace(self, forecast=ours, observed=theirs, unfit=None if self.unfit is None else self.unfit[sites])
 
     def sample(self) -> tuple[np.ndarray, np.ndarray]:
-        """Observations, and the forecasts' means, of the first times at which anything was observed."""
+        """The forecasts' means, and the observations, of the first times at which anything was observed."""
         found: list[list[np.ndarray]] = [[np.empty(0)], [np.empty(0)]]
         moments = np.flatnonzero(self.match >= 0)
         for moment in moments[: 10 * _SAMPLED_MOMENTS]:

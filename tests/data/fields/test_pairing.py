@@ -152,6 +152,35 @@ def test_a_unit_that_one_side_lacks_is_checked_against_the_values():
         scores(kelvin, plain * 1.8 + 32, "t2m")
 
 
+@pytest.mark.parametrize("label", [{}, {"units": "not known here"}])
+@pytest.mark.parametrize("stated", [True, False])
+def test_kelvin_and_metres_are_known_by_their_size(label, stated):
+    plain, forecast = ANALYSIS.drop_attrs(deep=False), FORECAST.drop_attrs(deep=False)
+    millimetres, celsius = (plain.assign_attrs(units=unit) if stated else plain for unit in ("mm", "degC"))
+    assert scores((forecast / 1000).assign_attrs(label), millimetres)[0] == 0
+    assert scores((forecast + 273.15).assign_attrs(label), celsius, "t2m")[0] == 0
+
+
+def test_a_forecast_that_misses_the_first_rain_is_not_taken_for_metres():
+    forecast = FORECAST.drop_attrs(deep=False).copy()
+    forecast[:-1] /= 1000
+    assert 0 < scores(forecast, ANALYSIS)[0] < float(ANALYSIS.max())
+    assert scores(forecast, ANALYSIS) == scores(forecast.assign_attrs(units="mm"), ANALYSIS)
+
+
+@pytest.mark.parametrize(("factor", "doubted"), [(3.6, True), (1.3, False)])
+def test_sizes_that_lie_far_apart_get_a_note(factor, doubted):
+    files = [(factor * FORECAST).drop_attrs(deep=False).to_dataset(name="wind")]
+    files += [ANALYSIS.drop_attrs(deep=False).to_dataset(name="seen")]
+    notes = exframe.verify(files, members="wind", observed="seen", thresholds=[1], resamples=0).notes
+    assert any("units may differ" in note for note in notes) == doubted
+
+
+def test_the_samples_of_a_generative_model_are_members():
+    drawn = xr.concat([FORECAST, FORECAST + 1], "sample").assign_attrs(units="mm")
+    assert scores(drawn, ANALYSIS) == scores(drawn.rename(sample="member"), ANALYSIS)
+
+
 def test_zones_and_calendars():
     zoned = ANALYSIS.assign_coords(time=ANALYSIS.indexes["time"].tz_localize("UTC").tz_convert("Asia/Tokyo"))
     text = ANALYSIS.assign_coords(time=[time.isoformat() for time in zoned.indexes["time"]])
