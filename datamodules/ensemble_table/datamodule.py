@@ -246,11 +246,11 @@ class EnsembleTable(EnsembleDataModule):
         }
 
     def _as_trained(self) -> dict[str, Any]:
-        """The table reader's keywords. Format 1 took no time zone or bounds from a file, and its models still don't."""
+        """The table reader's keywords. Format 1 found no time zone, bounds or unusual keys, and its models don't."""
         if (trained := vars(self).get("description")) is None or "read" in trained.state:
             return self._table
         given = {key: value for key, value in (self.reading or {}).items() if value is not None}
-        return self._table | {"reading": {"timezone": "UTC", "time_bounds": False} | given}
+        return self._table | {"reading": {"timezone": "UTC", "time_bounds": False} | given, "forecasts": False}
 
     def _new_sites(self, grid: Grid) -> pd.DataFrame:
         """Facts for `read`: those of training, else the input's own, else those of the table of stations."""

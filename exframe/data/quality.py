@@ -16,19 +16,16 @@ import pandas as pd
 from exframe.data.suspects import Series, nines, report_suspects
 from exframe.data.tables.names import match, matching
 from exframe.data.units import convert, parse_unit, unit_at_end
-from exframe.data.variable import Variable
+from exframe.data.variable import POSITIVE_CODES, Variable
 from exframe.errors import ExframeError, suggest
 from exframe.events import TOLERANCE
 
 log = logging.getLogger(__name__)
 
 CODES = (-99.9, -99.99, -999, -999.9, -999.99, -6999, -7999, -8888, -9999, -9999.9, -32767, -32768, -99999, -999999)
-# Rain, pressure and visibility can have these values; wind and temperature cannot.
-POSITIVE_CODES = (999, 999.9, 9999, 9999.9, 32767, 99999)
 _FILL = 1e19
 # In SI units, well beyond the records: a gust of 113 m/s, and air at 57 degC.
 _POSSIBLE = {"speed": 150.0, "temperature": 373.15}
-_BOUNDED = ("speed", "direction", "temperature")
 _TRACES = (-0.1, -0.05, -0.01)
 
 
@@ -136,8 +133,8 @@ class _Column:
     def mask_unasked(self, given: np.ndarray, variable: Variable, trained: Sequence[float] | None) -> None:
         """Mask what cannot be weather. `given` holds the values before any conversion."""
         remedy = " If they are real, set valid_range."
-        label, bounded = variable.unit, variable.kind in _BOUNDED
-        coded = _among(given, (*CODES, *(POSITIVE_CODES if bounded else ()))) | (np.abs(given) > _FILL)
+        label, bounded = variable.unit, variable.kind in POSITIVE_CODES
+        coded = _among(given, (*CODES, *POSITIVE_CODES.get(variable.kind, ()))) | (np.abs(given) > _FILL)
         self.mask(coded, "that are usual codes for missing", remedy)
         apart = nines(self.name, given, self.values, self.series, trained)
         self.mask(apart, "that are codes of nines, far from all others", remedy)

@@ -146,7 +146,7 @@ def _refuse_improbable(name: str, run: "xr.Dataset") -> None:
     if (probability < 0).any() or (probability > 1).any():
         raise ExframeError(
             f"The probabilities of {name} run from {np.nanmin(probability):g} to {np.nanmax(probability):g}. "
-            "They must lie between 0 and 1."
+            "They must lie between 0 and 1. If they are percentages, give their unit as %."
         )
 
 

@@ -140,8 +140,10 @@ def _bounds(data: xr.Dataset, axis: xr.Variable) -> xr.Variable | None:
 
 def _bound(clocks: Clocks, bounds: xr.Variable, stamp: Any) -> None:
     pair = set(bounds.dims) - set(stamp.dims)
-    end = bounds.max(pair)
-    clocks.span = end - bounds.min(pair)
+    start, end = bounds.min(pair), bounds.max(pair)
+    # A period may be written as ending in its last second, such as 23:59:59.
+    end = end + ((end - start) % 60 == 59)
+    clocks.span = end - start
     clocks.lead, clocks.valid = (None if time is None else time + (end - stamp) for time in (clocks.lead, clocks.valid))
 
 
@@ -185,11 +187,12 @@ def _from_digits(numbers: np.ndarray, unit: str) -> np.ndarray:
 
 
 def _durations(item: xr.Variable, axis: xr.Variable, name: str, title: str) -> xr.Variable:
-    """Seconds. Numbers are in the units of `axis`, and without any in hours."""
+    """Seconds. Numbers are in the units of `axis`, and without any in hours, unless the name says days."""
     values = np.asarray(item.values)
     if values.dtype.kind == "m":
         return xr.Variable(item.dims, np.round(values / np.timedelta64(1, "s")))
     unit = str(axis.attrs.get("units", axis.encoding.get("units", ""))).strip().lower()
+    unit = unit or "day" * bool(re.search(r"days?$", name, re.I))
     factor = (_SECONDS | _FRACTIONS).get(unit if len(unit) < 2 else unit.removesuffix("s"))
     if values.dtype.kind not in "fiu" or factor is None or unit == "ms":
         raise ExframeError(f"{title}: {name} does not tell the leads. Give it numbers with units such as hours.")

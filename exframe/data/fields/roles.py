@@ -19,7 +19,8 @@ _ROLES: dict[str, tuple[tuple[str, ...], str]] = {
     ),
     "lead": (
         ("forecast_period",),
-        "lead step lead_time leadtime forecast_period prediction_timedelta (forecast|fcst|f)_?h(ou)?rs? lead_hours",
+        "lead step lead_time leadtime forecast_period prediction_timedelta (forecast|fcst|f)_?h(ou)?rs? lead_hours "
+        "(lead(_?time)?|forecast)_?days?",
     ),
     "level": (
         ("air_pressure", "height"),

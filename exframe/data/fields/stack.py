@@ -12,7 +12,7 @@ from exframe.data.fields.grid import Grid
 from exframe.data.fields.options import Options
 from exframe.data.fields.part import HOUR, Chances, Part, Times, Values, spell_time
 from exframe.data.units import change, convert, parse_unit, same_unit
-from exframe.data.variable import Variable
+from exframe.data.variable import POSITIVE_CODES, Variable
 from exframe.errors import ExframeError, some
 from exframe.events import TOLERANCE
 
@@ -146,6 +146,7 @@ class Stack:
         codes = [
             *np.atleast_1d(self.options.of("missing_values", self.names) or []),
             *(() if limits else self.options.codes),
+            *(POSITIVE_CODES.get(self.variable.kind, ()) if self.options.codes and not limits else ()),
         ]
         for code in (code for code in map(float, codes) if low - 1 <= code <= high + 1):
             values = self._mask(values, np.abs(values - code) <= TOLERANCE * abs(code), moments)

@@ -81,7 +81,9 @@ class Sources(AbstractContextManager["Sources"]):
         # The values of a table with a column for each station or hour take the first of these names.
         self._kept = [*filter(None, [options.observed]), *self.wanted, "operator", *["event"] * probability]
         self.catalogue = Catalogue((), options)
-        self.files, self.observed_files = (list(map(self._open, items)) for items in (files, observed_files))
+        self._keyed = self.table.pop("forecasts", True)
+        self.files = [self._open(item, self._keyed) for item in files]
+        self.observed_files = [self._open(item, False) for item in observed_files]
         self._used: set[int] = set()
         self._rows: dict[tuple[str, ...], Rows] = {}
 
@@ -184,7 +186,7 @@ class Sources(AbstractContextManager["Sources"]):
             if path is not None and Path(path).resolve() in inputs:
                 raise ExframeError(f"{path} is one of the input files. Choose another name for the output.")
 
-    def _open(self, source: Origin) -> Holder | _Table:
+    def _open(self, source: Origin, forecasts: bool) -> Holder | _Table:
         if not isinstance(source, str | os.PathLike) or is_array_file(source):
             holder = self.catalogue.add(source, [*self.wanted, self.options.observed or ""], self.probability)
             if not holder.is_table:
@@ -192,7 +194,7 @@ class Sources(AbstractContextManager["Sources"]):
             self.catalogue.holders.remove(holder)
             source = find(source, "FILE")[0]
         options = {"columns": self.options.columns, "reading": self.table.get("reading")}
-        return _Table(str(source), tables.column_names(Path(source), keep=self._kept, **options))
+        return _Table(str(source), tables.column_names(Path(source), keep=self._kept, forecasts=forecasts, **options))
 
     def _matching(self, holder: Holder | _Table, pattern: str) -> list[str]:
         if isinstance(holder, _Table):
@@ -259,6 +261,7 @@ class Sources(AbstractContextManager["Sources"]):
                 columns=columns,
                 require=names,
                 keep=self._kept,
+                forecasts=forecasts and self._keyed,
                 **{name: value for name, value in options.items() if value},
             )
             listing = self.stations if observing is None or observing.mesh else None

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from exframe.data.tables.cells import is_value
+from exframe.data.tables.forecast_keys import with_forecast_keys
 from exframe.data.tables.names import (
     ALIASES,
     KEYS,
@@ -43,8 +44,8 @@ class Naming:
 class Namer:
     """Names columns by the `columns` setting, then by their usual names, then by what they hold.
 
-    `require` and `keep` are as in `read_table`. `filters` are further columns to read, and `usual_time` the columns
-    that told the time in earlier files.
+    `require`, `keep` and `forecasts` are as in `read_table`. `filters` are further columns to read, and `usual_time`
+    the columns that told the time in earlier files.
     """
 
     def __init__(
@@ -55,7 +56,9 @@ class Namer:
         reading: Reading,
         filters: Sequence[str] = (),
         usual_time: Mapping[str, str] | None = None,
+        forecasts: bool = False,
     ) -> None:
+        self.forecasts = forecasts
         self.columns = {normal_name(ours): str(theirs) for ours, theirs in columns.items()}
         self.patterns = None if keep is None or reading.layout == "wide" else [*keep, *require]
         self.renamed = {normal_name(name) for name in columns.values()}
@@ -67,6 +70,8 @@ class Namer:
         """`sample` has the first cells of each column, as text."""
         sample = sample or [()] * len(header)
         names = self._aliased(self.renaming(header))
+        if self.forecasts:
+            names = with_forecast_keys(names, sample, {*self.columns, *self.asked})
         # A table of stations may have dates, of opening or closing, but no time.
         dateless = {"lat", "station"} & set(self.asked) and "time" not in self.asked
         time = {} if dateless else time_columns(names, sample, set(self.asked) - {"time"}, self.usual_time)

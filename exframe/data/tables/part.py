@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from exframe.data.tables.dates import parse_stamps
+from exframe.data.tables.forecast_keys import lead_unit
 from exframe.data.tables.header import unit_in, zone_in
 from exframe.data.tables.names import KEYS, POSITION, matching, may_name_station, normal_name
 from exframe.data.tables.numbers import to_numbers
@@ -102,7 +103,9 @@ def _take_keys(part: TablePart, request: TableRequest) -> dict[str, Any]:
     if "station" in sheet.cells:
         keys["station"] = take_labels(sheet, "station")
     if "lead" in sheet.cells:
-        keys["lead"] = take_lead(sheet)
+        keys["lead"] = take_lead(
+            sheet, lead_unit(sheet.naming.theirs.get("lead", "")) if request.namer.forecasts else "h"
+        )
     if "member" in sheet.cells:
         labels = take_labels(sheet, "member")
         keys["member"] = labels.astype(np.int64 if labels.categories.str.fullmatch(r"\d+").all() else str)
@@ -114,6 +117,8 @@ def _take_keys(part: TablePart, request: TableRequest) -> dict[str, Any]:
         del sheet.cells["valid_time"]
         if time is None:
             time = valid - np.round(np.nan_to_num(keys.get("lead", 0.0)) * 3600).astype("timedelta64[s]")
+        elif request.namer.forecasts and "lead" not in keys:
+            keys["lead"] = (valid - time) / np.timedelta64(1, "h")
     if time is not None:
         keys["time"] = time.astype("datetime64[ns]")
     return keys

@@ -26,6 +26,7 @@ class TableRequest:
         where: Mapping[str, Any] | None = None,
         replace: Mapping[str, Mapping[Any, Any]] | None = None,
         learned: Mapping[str, Any] | None = None,
+        forecasts: bool = False,
     ) -> None:
         self.require, self.unique, self.stations = require, unique, stations
         self.reading, self.learned = Reading.of(reading), dict(learned or {})
@@ -36,7 +37,7 @@ class TableRequest:
         self.where = {name: listed(values) for name, values in _by_column("where", where, "[FM-15]").items()}
         self.replace = {name: _codes(name, codes) for name, codes in _by_column("replace", replace, "{-1: 0}").items()}
         names = {**self.learned.get("columns", {}), **self.renames}
-        self.namer = Namer(names, require, keep, self.reading, list(self.where), self.learned.get("time"))
+        self.namer = Namer(names, require, keep, self.reading, list(self.where), self.learned.get("time"), forecasts)
 
 
 def _by_column(setting: str, given: object, example: str) -> dict[str, Any]:

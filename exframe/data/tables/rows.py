@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from exframe.data.tables.cells import is_clock, is_date
+from exframe.data.tables.forecast_keys import likely_role
 from exframe.errors import ExframeError, some
 
 # With so many conflicts, and in so many of the cases, no row is there by mistake.
@@ -102,8 +103,10 @@ def _advice(rows: pd.DataFrame, case: np.ndarray, keys: list[str], count: int, c
             remedy = f"If it is the time of day, set columns: {{time_of_day: {name}}}"
         else:
             role = "station" if "station" not in keys else "variable" if rows[name].dtype.kind != "f" else "hour"
+            role = likely_role(name) or role
             remedy = f"Keep one with where: {{{name}: [{values[0]}]}}"
             remedy += f" or, if it is the {role}, set columns: {{{role}: {name}}}"
+            remedy += ", and the time must then be that of the run's start" * (role == "lead")
         return f"The column {name} tells them apart ({some(values, 3)}). {remedy}."
     if count >= max(_MANY, _MOST_CASES * cases):
         return (

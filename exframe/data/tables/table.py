@@ -48,6 +48,7 @@ def read_table(
     where: Mapping[str, Any] | None = None,
     replace: Mapping[str, Mapping[Any, Any]] | None = None,
     learned: Mapping[str, Any] | None = None,
+    forecasts: bool = False,
 ) -> pd.DataFrame:
     """Read CSV, text, xlsx or Parquet, packed or not, or station series in NetCDF or Zarr.
 
@@ -64,6 +65,7 @@ def read_table(
         replace: By column or glob, numbers or None for codes and words.
         learned: `attrs["learned"]` of the training files, for new ones that show less of their habits. These may
             lack the columns that `where` and `replace` name.
+        forecasts: Whether to look for a run's start, a valid time, a lead and a member under their less usual names.
 
     Returns:
         Rows sorted by `station` (text), `time` (UTC, naive), `lead` (hours) and `member`, where those exist. Numbers
@@ -73,7 +75,7 @@ def read_table(
     """
     options: dict[str, Any] = {"columns": columns, "require": require, "reading": reading, "keep": keep}
     options |= {"unique": unique, "stations": stations, "where": where, "replace": replace, "learned": learned}
-    [table] = _tables(find(source, setting), setting, options, in_groups=False)
+    [table] = _tables(find(source, setting), setting, options | {"forecasts": forecasts}, in_groups=False)
     return table
 
 
@@ -88,9 +90,10 @@ def column_names(
     columns: Mapping[str, str] | None = None,
     reading: Mapping[str, Any] | None = None,
     keep: Sequence[str] = (),
+    forecasts: bool = False,
 ) -> list[str]:
     """The names that `read_table` would find with these arguments, without parsing values. A time adds `time`."""
-    request, names = TableRequest(columns=columns, reading=reading, keep=keep), list[str]()
+    request, names = TableRequest(columns=columns, reading=reading, keep=keep, forecasts=forecasts), list[str]()
     for sheet in _sheets(find(path, "The table"), request):
         if len(sheet.lines):
             names += [name for role, name in sheet.naming.long.items() if role == "value"]

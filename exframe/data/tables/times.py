@@ -10,7 +10,7 @@ from exframe.data.tables.header import zone_named
 from exframe.data.tables.options import Reading, zone
 from exframe.data.tables.sheet import Sheet, distinct
 
-_HOURS = {"": 1, "h": 1, "hr": 1, "hour": 1, "d": 24, "day": 24, "min": 1 / 60, "minute": 1 / 60}
+_HOURS = {"h": 1, "hr": 1, "hour": 1, "d": 24, "day": 24, "min": 1 / 60, "minute": 1 / 60}
 
 
 def take_time(sheet: Sheet, series: pd.DataFrame, reading: Reading, usual_order: bool | None) -> np.ndarray | None:
@@ -46,8 +46,8 @@ def take_time(sheet: Sheet, series: pd.DataFrame, reading: Reading, usual_order:
     return times
 
 
-def take_lead(sheet: Sheet) -> np.ndarray:
-    """The `lead` column in hours, from numbers, time differences or text such as 24h. It leaves the sheet."""
+def take_lead(sheet: Sheet, unit: str) -> np.ndarray:
+    """The `lead` column in hours, from numbers in `unit`, time differences or text such as 24h. It leaves the sheet."""
     column = sheet.cells["lead"]
     if pa.types.is_duration(column.type):
         hours = column.to_numpy(zero_copy_only=False) / np.timedelta64(1, "h")
@@ -55,7 +55,7 @@ def take_lead(sheet: Sheet) -> np.ndarray:
         text, rows = distinct(column)
         values = pd.Series(pc.utf8_lower(text).tolist(), dtype=object)
         parts = values.str.replace(",", ".").str.extract(r"^\+?(-?\d+\.?\d*(?:e[-+]?\d+)?) *([a-z]*?)s?$")
-        parsed = parts[0].astype(float) * parts[1].map(_HOURS).astype(float)
+        parsed = parts[0].astype(float) * parts[1].replace("", unit).map(_HOURS).astype(float)
         spans = values.where(values.str.fullmatch(r"(\d+ days?,? )?\d+:\d\d:\d\d"))
         parsed = parsed.where(~values.str.fullmatch(r"[\d.]+ *s"))
         hours = parsed.fillna(pd.to_timedelta(spans) / pd.Timedelta(hours=1)).to_numpy()[rows]

@@ -181,6 +181,22 @@ def test_the_samples_of_a_generative_model_are_members():
     assert scores(drawn, ANALYSIS) == scores(drawn.rename(sample="member"), ANALYSIS)
 
 
+def test_a_period_may_end_in_its_last_second():
+    observed = with_bounds(DAILY, 24)
+    observed["bnds"][:, 1] -= np.timedelta64(1, "s")
+    assert scores(FORECAST, observed) == (0, {24: 120})
+
+
+def test_a_lead_that_is_named_for_days():
+    daily = FORECAST.isel(step=[-1]).assign_coords(step=[1]).rename(step="lead_day").drop_attrs(deep=False)
+    assert scores(daily, ANALYSIS.drop_attrs(deep=False), "t2m") == (0, {24: 120})
+
+
+def test_nines_are_no_temperature():
+    members = xr.concat([FORECAST, FORECAST, FORECAST * 0 + 9999], "member").assign_attrs(units="degC")
+    assert scores(members, ANALYSIS.assign_attrs(units="degC"), "t2m")[0] == 0
+
+
 def test_zones_and_calendars():
     zoned = ANALYSIS.assign_coords(time=ANALYSIS.indexes["time"].tz_localize("UTC").tz_convert("Asia/Tokyo"))
     text = ANALYSIS.assign_coords(time=[time.isoformat() for time in zoned.indexes["time"]])
