@@ -106,6 +106,8 @@ def test_extreme_and_missing_values(family):
 
 @pytest.mark.parametrize("family", [family for family in FAMILIES if family != "Bernstein"])
 def test_impossible_parameters_are_refused(family):
+    # PyTorch's compiler turns the checks off for the whole process.
+    torch.distributions.Distribution.set_default_validate_args(True)
     with pytest.raises(ValueError, match="Expected parameter"):
         ours(family, [-1.0] * len(FAMILIES[family][2]))
 

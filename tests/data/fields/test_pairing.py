@@ -188,7 +188,7 @@ def test_a_period_may_end_in_its_last_second():
 
 
 def test_a_lead_that_is_named_for_days():
-    daily = FORECAST.isel(step=[-1]).assign_coords(step=[1]).rename(step="lead_day").drop_attrs(deep=False)
+    daily = FORECAST.isel(lead=[-1]).assign_coords(lead=[1]).rename(lead="lead_day").drop_attrs(deep=False)
     assert scores(daily, ANALYSIS.drop_attrs(deep=False), "t2m") == (0, {24: 120})
 
 

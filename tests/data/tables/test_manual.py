@@ -24,6 +24,6 @@ def test_the_example(tmp_path):
 
 def test_every_setting_and_code_is_on_the_page():
     assert [field.name for field in dataclasses.fields(Reading) if f"`reading.{field.name}`" not in PAGE] == []
-    assert {str(code) for code in (*quality.CODES, *quality.POSITIVE_CODES)} <= set(
+    assert {str(code) for code in (*quality.CODES, *quality.POSITIVE_CODES["speed"])} <= set(
         re.findall(r"-?\d+(?:\.\d+)?", PAGE)
     )
