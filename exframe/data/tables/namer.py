@@ -48,6 +48,9 @@ class Namer:
     the columns that told the time in earlier files.
     """
 
+    # Whether the values of a wide table are named after its file or sheet.
+    by_file = False
+
     def __init__(
         self,
         columns: Mapping[str, str],

@@ -27,6 +27,7 @@ class TableRequest:
         replace: Mapping[str, Mapping[Any, Any]] | None = None,
         learned: Mapping[str, Any] | None = None,
         forecasts: bool = False,
+        by_file: bool = False,
     ) -> None:
         self.require, self.unique, self.stations = require, unique, stations
         self.reading, self.learned = Reading.of(reading), dict(learned or {})
@@ -38,6 +39,7 @@ class TableRequest:
         self.replace = {name: _codes(name, codes) for name, codes in _by_column("replace", replace, "{-1: 0}").items()}
         names = {**self.learned.get("columns", {}), **self.renames}
         self.namer = Namer(names, require, keep, self.reading, list(self.where), self.learned.get("time"), forecasts)
+        self.namer.by_file = by_file
 
 
 def _by_column(setting: str, given: object, example: str) -> dict[str, Any]:

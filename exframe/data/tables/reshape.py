@@ -24,7 +24,7 @@ from exframe.data.tables.names import (
     role_of,
 )
 from exframe.data.tables.sheet import Sheet, distinct
-from exframe.data.tables.stations import loosely
+from exframe.data.tables.stations import loosely, stems
 from exframe.errors import ExframeError
 
 
@@ -95,6 +95,9 @@ def _from_wide(sheet: Sheet, namer: Namer) -> None:
     if not names or sheet.naming.twice:
         raise ExframeError(f"reading.layout is wide, but {sheet.name} has no column of its own for each station.")
     asked = next((name for name in namer.asked if name not in keys), "value")
+    if namer.by_file:
+        asked = own_name(sheet)
+        sheet.notes.append(f"The values of {sheet.name} were taken as the variable {asked}.")
     theirs = {name: sheet.naming.theirs[name].strip() or name for name in names}
     places = _by_station_and_variable(theirs, asked) or {(theirs[name], asked): name for name in names}
     ids, variables = (list(dict.fromkeys(side)) for side in zip(*places, strict=True))
@@ -112,6 +115,11 @@ def _from_wide(sheet: Sheet, namer: Namer) -> None:
         sheet.units |= dict(zip([variable], units, strict=False))
     found = [*(name for name in sheet.naming.found if name not in names), "station", *variables]
     sheet.naming, sheet.lines = dataclasses.replace(sheet.naming, found=found), sheet.lines[rows]
+
+
+def own_name(sheet: Sheet) -> str:
+    """The name of a sheet or its file, as that of a variable."""
+    return normal_name(stems([sheet.name])[sheet.name])
 
 
 def _from_spread(sheet: Sheet, namer: Namer) -> None:

@@ -77,10 +77,9 @@ def name_files(
             "Add it, or take it from the file's name with reading.station_pattern."
         )
     if _overlap(list(unnamed.values())):
-        note = (
-            f"Each file is one station, named after it: {some(names.values())}. reading.station_pattern changes that."
-        )
-        return names, [note]
+        names = _without_periods(unnamed, names) or names
+        listing = some(dict.fromkeys(names.values()))
+        return names, [f"Each file is one station, named after it: {listing}. reading.station_pattern changes that."]
     remedy = "If each is a station, set reading.station_pattern."
     return {}, [f"The {len(unnamed)} files have no station column and were read as one site. {remedy}"][
         : len(unnamed) - 1
@@ -113,6 +112,20 @@ def stems(files: list[str]) -> dict[str, str]:
     if len(files) > 1 and len(set(short.values())) == 1:
         return {file: PurePath(file).parent.name for file in files}
     return {file: unicodedata.normalize("NFC", stem) for file, stem in short.items()}
+
+
+def _without_periods(frames: dict[str, pd.DataFrame], names: dict[str, str]) -> dict[str, str]:
+    """The names less the dates in them, or else the folders', if that joins the years or months of each station."""
+    short = {}
+    for file, frame in frames.items():
+        years = "|".join(str(year + shift) for year in frame["time"].dt.year.unique() for shift in (-1, 0, 1))
+        short[file] = re.sub(rf"[-_. ]*(?<!\d)({years})([-_.]?\d\d){{0,3}}(?!\d)", "", names[file]).strip("-_. ")
+    if len(set(short.values())) < 2:
+        short = {file: PurePath(file).parent.name for file in frames}
+    groups: dict[str, list[pd.DataFrame]] = {}
+    for file, name in short.items():
+        groups.setdefault(name, []).append(frames[file])
+    return short if 1 < len(groups) < len(frames) and all(groups) and not any(map(_overlap, groups.values())) else {}
 
 
 def _overlap(frames: list[pd.DataFrame]) -> bool:

@@ -14,11 +14,11 @@ from exframe.data.drafts import Meter
 from exframe.data.fields.handles import is_array_file
 from exframe.data.tables.agreement import agreed_facts, check_keys, learned_from
 from exframe.data.tables.clerical import is_flag
-from exframe.data.tables.names import KEYS, match
+from exframe.data.tables.names import KEYS, match, normal_name
 from exframe.data.tables.parquet import read_parquet
 from exframe.data.tables.part import TablePart, understand
 from exframe.data.tables.request import TableRequest
-from exframe.data.tables.reshape import make_tidy
+from exframe.data.tables.reshape import make_tidy, own_name
 from exframe.data.tables.rows import ConflictError, in_order, merge_duplicates
 from exframe.data.tables.series import read_series
 from exframe.data.tables.sheet import Sheet, UndecidedError
@@ -120,12 +120,17 @@ def _tables(paths: list[Path], setting: str, options: dict[str, Any], in_groups:
         found = (name for part in parts if "station" in part.frame for name in part.frame["station"].cat.categories)
         spellings, twins = spell_alike(found, request.stations)
         notes += twins
-        for group in shelf.groups(parts):
+        for started, group in enumerate(shelf.groups(parts)):
             frame = _joined(group, spellings, attrs)
             _require(frame, request, setting)
             try:
                 frame, merged = _ordered(frame, group, request)
             except ConflictError:
+                named = {own_name(part.sheet) for part in parts} & {*request.namer.asked}
+                if request.reading.layout == "wide" and named and not (request.namer.by_file or started):
+                    # Wide tables that disagree, and of which one is named for a variable, are a variable each.
+                    yield from _tables(paths, setting, options | {"by_file": True}, in_groups)
+                    return
                 # The column that tells the rows apart may be among those that were not read.
                 if options.get("keep") is not None and shelf.rows < 2_000_000:
                     list(_tables(paths, setting, {**options, "keep": None}, in_groups))
@@ -221,7 +226,8 @@ def _require(frame: pd.DataFrame, request: TableRequest, setting: str) -> None:
     try:
         match(request.require, frame, setting)
     except ExframeError as error:
-        if "station" in frame or "Choose from" not in str(error):
+        several = any(sum(normal_name(name) in other for other in frame) > 1 for name in request.require)
+        if "station" in frame or not (several or "Choose from" in str(error)):
             raise
         raise ExframeError(f"{error} If each column is a station, set reading.layout to wide.") from error
 

@@ -241,3 +241,34 @@ def test_each_form_serves_as_the_observations_of_a_grid(tmp_path, text, reading)
     options = {"observed": "wind", "members": "ws", "stations": tmp_path / "sites.csv", "reading": reading}
     scores = exframe.verify([perfect, tmp_path / "obs.txt"], thresholds=[5], resamples=0, **options).scores
     assert scores.query("metric == 'crps'")[["value", "cases"]].to_numpy().tolist() == [[0, len(TRUTH)]]
+
+
+@pytest.mark.parametrize(
+    "name", ["{station}_{t:%Y%m%d}.csv", "{t:%Y-%m-%d} {station}.csv", "{station}/obs_{t:%Y%m%d}.csv"]
+)
+def test_a_file_for_each_station_and_period(tmp_path, name):
+    for shift, station in enumerate(["2021", "harbour"] if "/" in name else ["101", "harbour"]):
+        for _, day in TRUTH.groupby(TRUTH["t"].dt.day):
+            path = tmp_path / name.format(station=station, t=day["t"].iloc[0])
+            path.parent.mkdir(exist_ok=True)
+            path.write_text("time,wind\n" + rows("{t},{wind}", day.assign(wind=day["wind"] + shift)))
+    table = read_table(tmp_path, require=["time", "wind"])
+    assert table["station"].nunique() == 2
+    np.testing.assert_allclose(table.query("station == 'harbour'")["wind"], TRUTH["wind"] + 1)
+
+
+def test_ids_that_look_like_years_stay_stations(tmp_path):
+    for shift, station in enumerate(["a_2020", "a_2021", "b_2021"]):
+        (tmp_path / f"{station}.csv").write_text("time,wind\n" + rows("{t},{wind}", TRUTH.assign(wind=shift)))
+    assert set(read_table(tmp_path)["station"]) == {"a_2020", "a_2021", "b_2021"}
+
+
+def test_wide_files_are_a_variable_each_unless_they_are_periods(tmp_path):
+    (tmp_path / "wind.csv").write_text("time,A,B\n" + rows("{t},{wind},1", stop=24))
+    (tmp_path / "later.csv").write_text("time,A,B\n" + rows("{t},{wind},1", start=24))
+    options = {"require": ["time", "wind"], "reading": {"layout": "wide"}}
+    assert_true(read_table(tmp_path, **options).query("station == 'A'"))
+    (tmp_path / "later.csv").unlink()
+    (tmp_path / "Rain.csv").write_text("time,B,A\n" + rows("{t},0,{rain}", stop=24))
+    table = read_table(tmp_path, **options).query("station == 'A'")
+    np.testing.assert_array_equal(table[["wind", "rain"]], TRUTH[["wind", "rain"]][:24])
