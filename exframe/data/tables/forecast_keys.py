@@ -8,7 +8,8 @@ import pandas as pd
 from exframe.data.tables.cells import is_date
 from exframe.data.tables.names import CLOCKS, folded
 
-_LONGEST_DAYS = 500
+_LONGEST_HOURS = 500 * 24
+_CASE = ("station", "lat", "lon", "time", "valid_time", "lead")
 _WHEN = r"(_?(date|time|datetime|at))?(_utc)?"
 _RUN = rf"(model_|forecast_)?(init(ial(i[sz]ation)?)?|issued?|ref(erence)?|run|base|analysis|cycle){_WHEN}"
 _VALID = rf"(valid(ity)?|target|verif(ication|ying)?){_WHEN}"
@@ -34,31 +35,32 @@ def with_forecast_keys(names: Sequence[str], sample: Sequence[Sequence[str]], se
         if at is not None and ours not in settled:
             names[:] = [ours if index == at else "" if name == ours else name for index, name in enumerate(names)]
 
-    if not {"time", "valid_time"} & {*settled} and ("lead" in names or not {*CLOCKS} & {*names}):
-        run, valid, plain = (
-            find(pattern, lambda cells: all(map(is_date, cells))) for pattern in (_RUN, _VALID, _PLAIN)
-        )
-        if run is not None and valid is None:
-            valid = plain
-        start = plain if run is None else run
-        if valid is not None and start is not None and _follows(sample[valid], sample[start]):
-            rename(valid, "valid_time")
+    # A column of hours could belong to either date.
+    if not {"time", "valid_time"} & {*settled} and not {*CLOCKS} & {*names}:
+        run, valid, plain = (find(name, lambda cells: all(map(is_date, cells))) for name in (_RUN, _VALID, _PLAIN))
+        lead = sample[names.index("lead")] if "lead" in names else None
+        start, end = (plain, valid) if run is None else (run, plain if valid is None else valid)
+        if start is not None and end is not None and _follows(sample[start], sample[end], lead):
+            rename(end, "valid_time")
             rename(run, "time")
-        elif run is not None and "lead" not in names:
+        elif run is not None and end is None and lead is None:
             rename(find(_LEAD, all), "lead")
     # A number may also be that of the row or the station. Probabilities, which have events, have no members.
     if "member" not in names and {"station", "lat"} & {*names} and "event" not in settled:
-        rename(find(_MEMBER, lambda cells: "".join(cells).isdigit() and 2 * len({*cells}) <= len(cells)), "member")
+        cases = {*zip(*(cells for name, cells in zip(names, sample, strict=True) if name in _CASE), strict=True)}
+        number = find(_MEMBER, lambda cells: "".join(cells).isdigit())
+        if number is not None and 2 * min(len(cases), len({*sample[number]})) <= len(sample[number]):
+            rename(number, "member")
     return names
 
 
-def _follows(valid: Sequence[str], start: Sequence[str]) -> bool:
-    """False if the one is plainly no forecast from the other, which may be the day of an export or of an epoch."""
-    later, earlier = (
-        pd.to_datetime(list(cells), format="ISO8601", errors="coerce", utc=True) for cells in (valid, start)
-    )
-    days = (later - earlier) / pd.Timedelta(days=1)
-    return not ((days <= -1) | (days > _LONGEST_DAYS)).any()
+def _follows(start: Sequence[str], valid: Sequence[str], lead: Sequence[str] | None) -> bool:
+    """Whether the one may be forecast from the other, and not be the day of an export. A lead must bear it out."""
+    first, last = (pd.to_datetime(list(cells), format="ISO8601", errors="coerce", utc=True) for cells in (start, valid))
+    hours = (last - first) / pd.Timedelta(hours=1)
+    if lead is not None:
+        return bool((hours == pd.to_numeric(list(lead), errors="coerce")).all())
+    return not ((hours < 0) | (hours > _LONGEST_HOURS)).any()
 
 
 def likely_role(name: str) -> str | None:

@@ -58,3 +58,14 @@ def test_the_day_of_an_export_starts_no_run_and_a_counter_is_no_member():
     frame = read_table(TRUTH.assign(run_date=pd.Timestamp("2025-01-01"), number=range(12)), forecasts=True)
     assert not {"lead", "member"} & {*frame}
     np.testing.assert_array_equal(frame["time"], TRUTH["time"])
+
+
+def test_the_hour_of_publication_does_not_replace_the_time_that_a_lead_counts_from():
+    rows = ROWS.rename(columns={"start": "time", "hours": "lead", "n": "member"})[["station", "time", "lead", "member"]]
+    frame = read_table(rows.assign(issued_at=rows["time"] + pd.Timedelta("5h"), t2m=1.0), forecasts=True)
+    assert set(frame["time"]) == set(DAYS[:4])
+
+
+def test_the_members_of_a_single_case(tmp_path):
+    frame = read_table(pd.read_csv(table(tmp_path, start="run", end="valid", n="number"))[:3], forecasts=True)
+    assert frame[["lead", "member"]].to_numpy().tolist() == [[24, 0], [24, 1], [24, 2]]
