@@ -16,14 +16,13 @@ import pandas as pd
 from exframe.data.suspects import Series, nines, report_suspects
 from exframe.data.tables.names import match, matching
 from exframe.data.units import convert, parse_unit, unit_at_end
-from exframe.data.variable import POSITIVE_CODES, Variable
+from exframe.data.variable import FILL, POSITIVE_CODES, Variable
 from exframe.errors import ExframeError, suggest
 from exframe.events import TOLERANCE
 
 log = logging.getLogger(__name__)
 
 CODES = (-99.9, -99.99, -999, -999.9, -999.99, -6999, -7999, -8888, -9999, -9999.9, -32767, -32768, -99999, -999999)
-_FILL = 1e19
 # In SI units, well beyond the records: a gust of 113 m/s, and air at 57 degC.
 _POSSIBLE = {"speed": 150.0, "temperature": 373.15}
 _TRACES = (-0.1, -0.05, -0.01)
@@ -134,7 +133,7 @@ class _Column:
         """Mask what cannot be weather. `given` holds the values before any conversion."""
         remedy = " If they are real, set valid_range."
         label, bounded = variable.unit, variable.kind in POSITIVE_CODES
-        coded = _among(given, (*CODES, *POSITIVE_CODES.get(variable.kind, ()))) | (np.abs(given) > _FILL)
+        coded = _among(given, (*CODES, *POSITIVE_CODES.get(variable.kind, ()))) | (np.abs(given) > FILL)
         self.mask(coded, "that are usual codes for missing", remedy)
         apart = nines(self.name, given, self.values, self.series, trained)
         self.mask(apart, "that are codes of nines, far from all others", remedy)

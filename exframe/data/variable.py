@@ -12,6 +12,8 @@ from exframe.data.units import parse_unit
 from exframe.errors import ExframeError, suggest
 
 KINDS = ("rain", "speed", "direction", "temperature", "other")
+# Beyond this lie NetCDF's and GRIB's marks for a gap, and their like, when a file does not declare them.
+FILL = 1e19
 # Codes for "missing", by kind. Rain, pressure and visibility can have these values.
 POSITIVE_CODES = dict.fromkeys(("speed", "direction", "temperature"), (999, 999.9, 9999, 9999.9, 32767, 99999))
 PERIODS = {

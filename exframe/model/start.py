@@ -44,7 +44,8 @@ class Start(nn.Module):
         target, leads = description.target, len(description.leads)
         space = getattr(head, "transform", None)
         space = space if space in ("sqrt", "log") else usual_space(target)
-        inputs = {name: one for name, one in description.inputs.items() if name not in backbone.ignored(description)}
+        ignored = backbone.ignored(description)
+        inputs = {name: one for name, one in description.inputs.items() if name not in ignored}
         self.linear = LinearModel(replace(description, inputs=inputs), Scaling.of(target, space, centred=True))
         # Where 0 lies, for a law whose parameters follow the logarithm of an amount.
         scaling = self.linear.scaling

@@ -13,6 +13,7 @@ from exframe.data.fields.grid import Grid
 from exframe.data.fields.roles import find_role
 from exframe.data.fields.surfaces import PLANE, SPHERE, Plane
 from exframe.data.units import parse_unit
+from exframe.data.variable import FILL
 from exframe.errors import ExframeError
 
 Labels = Mapping[str, xr.Variable]
@@ -46,8 +47,7 @@ def read_grid(data: xr.Dataset, name: str, labels: Labels, others: Set[str], tit
         return None
     sizes = {str(dim): data.sizes[dim] for axis in (y, x, names) if axis is not None for dim in axis.dims}
     north, east = (np.array(_flat(axis, sizes), dtype=np.float64) for axis in (y, x))
-    # NetCDF's default for a value that was never written is about 1e37.
-    unknown = ~((np.abs(north) < 1e19) & (np.abs(east) < 1e19))
+    unknown = ~((np.abs(north) < FILL) & (np.abs(east) < FILL))
     north[unknown] = east[unknown] = np.nan
     if surface is SPHERE and ((np.abs(north) > 90.001).any() or (np.abs(east) > 720).any()):
         raise ExframeError(

@@ -12,15 +12,13 @@ from exframe.data.fields.grid import Grid
 from exframe.data.fields.options import Options
 from exframe.data.fields.part import HOUR, Chances, Part, Times, Values, spell_time
 from exframe.data.units import change, convert, parse_unit, same_unit
-from exframe.data.variable import POSITIVE_CODES, Variable
+from exframe.data.variable import FILL, POSITIVE_CODES, Variable
 from exframe.errors import ExframeError, some
 from exframe.events import TOLERANCE
 
 # For a part's grid, the cell to read for each place: -1 for none, or None for all the cells in order.
 Cells = Callable[[Grid], np.ndarray | None]
 
-# NetCDF's and GRIB's marks for a gap, and their like, when a file does not declare them.
-_FILL = 1e19
 _MOMENT = ["run", "clock", "span"]
 
 
@@ -140,8 +138,8 @@ class Stack:
         if part.screened:
             return Values(values, error)
         low, high = (extreme.reduce(values, axis=None) for extreme in (np.fmin, np.fmax))
-        if max(-low, high) > _FILL:
-            values = np.where(np.abs(values) > _FILL, np.nan, values)
+        if max(-low, high) > FILL:
+            values = np.where(np.abs(values) > FILL, np.nan, values)
         limits = None if self.probability else self.options.of("valid_range", self.names)
         codes = [
             *np.atleast_1d(self.options.of("missing_values", self.names) or []),

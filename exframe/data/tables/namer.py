@@ -45,11 +45,8 @@ class Namer:
     """Names columns by the `columns` setting, then by their usual names, then by what they hold.
 
     `require`, `keep` and `forecasts` are as in `read_table`. `filters` are further columns to read, and `usual_time`
-    the columns that told the time in earlier files.
+    the columns that told the time in earlier files. With `by_file`, a wide table's values are named after its file.
     """
-
-    # Whether the values of a wide table are named after its file or sheet.
-    by_file = False
 
     def __init__(
         self,
@@ -60,8 +57,9 @@ class Namer:
         filters: Sequence[str] = (),
         usual_time: Mapping[str, str] | None = None,
         forecasts: bool = False,
+        by_file: bool = False,
     ) -> None:
-        self.forecasts = forecasts
+        self.forecasts, self.by_file = forecasts, by_file
         self.columns = {normal_name(ours): str(theirs) for ours, theirs in columns.items()}
         self.patterns = None if keep is None or reading.layout == "wide" else [*keep, *require]
         self.renamed = {normal_name(name) for name in columns.values()}

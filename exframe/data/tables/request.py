@@ -38,8 +38,9 @@ class TableRequest:
         self.where = {name: listed(values) for name, values in _by_column("where", where, "[FM-15]").items()}
         self.replace = {name: _codes(name, codes) for name, codes in _by_column("replace", replace, "{-1: 0}").items()}
         names = {**self.learned.get("columns", {}), **self.renames}
-        self.namer = Namer(names, require, keep, self.reading, list(self.where), self.learned.get("time"), forecasts)
-        self.namer.by_file = by_file
+        self.namer = Namer(
+            names, require, keep, self.reading, list(self.where), self.learned.get("time"), forecasts, by_file
+        )
 
 
 def _by_column(setting: str, given: object, example: str) -> dict[str, Any]:

@@ -301,8 +301,8 @@ class _Rows:
 
 def _last_filled(table: pa.Table, lines: np.ndarray) -> int:
     """The line of the last row that is not blank. A legend under the table may have blank lines of its own."""
-    filled = np.any([column.is_valid().to_numpy() for column in table.columns], axis=0)
-    return lines[filled][-1] if filled.any() else lines[-1]
+    used = np.any([column.is_valid().to_numpy() for column in table.columns], axis=0)
+    return lines[used][-1] if used.any() else lines[-1]
 
 
 def _trimmed(chunks: pa.ChunkedArray) -> pa.Array:
