@@ -93,8 +93,8 @@ class Rescaling:
     def _multiply(self, inputs: list[torch.Tensor], factor: np.ndarray) -> None:
         """Change scaled windows (batch, ..., time, channel) as if their variables had been multiplied first."""
         linear, offset, logs = self._layout
-        growth = (factor - 1)[:, None] * linear
-        shift, gain = torch.from_numpy(growth * offset), torch.from_numpy(growth + 1)
+        growth = torch.from_numpy(factor - 1)[:, None] * torch.from_numpy(linear)
+        shift, gain = growth * torch.from_numpy(offset), growth.add_(1)
         for windows in inputs:
             flat = windows.view(len(factor), -1, len(linear))
             torch.addcmul(shift, flat, gain, out=flat)

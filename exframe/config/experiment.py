@@ -16,7 +16,7 @@ import torch
 import yaml
 from jsonargparse import Namespace
 from lightning import Trainer
-from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.plugins import CheckpointIO, ClusterEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -34,7 +34,7 @@ from exframe.model.assembly import description_of, start_of
 from exframe.model.auto_head import auto_backbone, auto_epochs, auto_head
 from exframe.model.defaults import GRADIENT_CLIP, with_defaults
 from exframe.model.module import Forecaster
-from exframe.model.overhead import NoProfiler
+from exframe.model.overhead import Bar, NoProfiler
 from exframe.settings import plain
 
 _OWN_SECTIONS: dict[str, type] = {"compare": Comparison, "scoring": Scoring, "wandb": Tracking}
@@ -177,8 +177,7 @@ class Experiment:
         defaults["profiler"] = NoProfiler()
         options |= {key: value for key, value in defaults.items() if options[key] is None}
         if options["enable_progress_bar"] and not own_bar:
-            # Lightning's default bar redraws so often that it slows a small model by several per cent.
-            options["callbacks"].append(TQDMProgressBar(refresh_rate=20))
+            options["callbacks"].append(Bar())
         try:
             return Trainer(**options)
         except (MisconfigurationException, ValueError) as error:

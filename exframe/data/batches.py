@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch.utils.data import DataLoader, DistributedSampler
 
-_BURST, _BURST_BYTES = 10, 64_000_000
+_BURST, _BURST_BYTES = 20, 64_000_000
 
 
 class Batches(DistributedSampler[np.ndarray]):

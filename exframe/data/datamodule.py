@@ -288,6 +288,8 @@ class DataModule(Configurable, LightningDataModule, ABC):
         return False
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
+        if device.type == "cpu" and all(values.is_cpu for values in batch.values()):
+            return dict(batch)
         return {key: values.to(device, non_blocking=device.type == "cuda") for key, values in batch.items()}
 
     def train_dataloader(self) -> DataLoader[Batch]:

@@ -12,9 +12,11 @@ from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveragi
 from exframe.data.batches import overfits
 from exframe.model.assembly import Assembly
 from exframe.model.faults import Weights, refuse_loss
+from exframe.model.overhead import without_empty_hooks
 from exframe.model.scorecard import Scorecard
 
 
+@without_empty_hooks
 class BestWeights(Callback):
     """Copies the weights while they are validated, so it is right under any callback that swaps in an average.
 

@@ -6,9 +6,11 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, Stochast
 from exframe.data.batches import overfits
 from exframe.model.best_weights import BestWeights
 from exframe.model.loss_watch import LossWatch
+from exframe.model.overhead import without_empty_hooks
 from exframe.model.weight_average import Averaging
 
 
+@without_empty_hooks
 class Patience(EarlyStopping):
     """The model's `patience`, told apart from a user's own early stopping."""
 

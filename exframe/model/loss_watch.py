@@ -9,10 +9,12 @@ from lightning import Callback, Trainer
 from exframe.data.datamodule import Batch
 from exframe.model.best_weights import BestWeights
 from exframe.model.faults import refuse_loss
+from exframe.model.overhead import without_empty_hooks
 
 _STEPS_UNREAD = 20
 
 
+@without_empty_hooks
 class LossWatch(Callback):
     """Logs the epoch's `train_loss`, and stops a run whose loss is not finite. Off the CPU it looks every 20 steps."""
 
@@ -53,7 +55,8 @@ class LossWatch(Callback):
     def read(self, trainer: Trainer, model: Any) -> None:
         """Fetch the losses that are still on the device."""
         unread, self.unread = self.unread, []
-        rows = torch.stack([row for _, row, _ in unread]).tolist() if unread else []
+        held = [row for _, row, _ in unread]
+        rows = torch.stack(held).tolist() if len(held) > 1 else [row.tolist() for row in held]
         for (step, _, batch), (loss, weight) in zip(unread, rows, strict=True):
             if not math.isfinite(loss):
                 best = BestWeights.of(trainer)

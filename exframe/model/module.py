@@ -155,9 +155,11 @@ class Forecaster(Configurable, Assembly):
         streams = reseed(reseed(torch.tensor(self.seed), self.current_epoch), self.global_rank)
         torch.manual_seed(int(streams))
 
+    @overhead.with_known_signature
     def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
-        loss = self.head.loss(*self.features(batch))
+        features, prepared = self.features(batch)
         weight = case_weight(batch).sum()
+        loss = self.head.loss(features, prepared)
         step = torch.stack([loss.detach(), weight])
         if distributed.size() > 1:
             step[0] *= weight

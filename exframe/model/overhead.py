@@ -1,14 +1,55 @@
 """Shorter ways through the work that surrounds every training step, which is a tenth of a small model's step."""
 
 import contextlib
-from typing import Any
+import importlib
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
+from lightning import Callback
+from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.profilers import PassThroughProfiler
 from torch.optim import Optimizer
 
 _NOTHING = contextlib.nullcontext()
 _ONE = torch.ones((), dtype=torch.float32, device="cpu")
+_STEP_HOOKS = (
+    "on_train_batch_start",
+    "on_before_zero_grad",
+    "on_before_backward",
+    "on_after_backward",
+    "on_before_optimizer_step",
+    "on_train_batch_end",
+)
+# `torch.optim` deletes its attribute of this name.
+_optimizers = importlib.import_module("torch.optim.optimizer")
+
+Kind = TypeVar("Kind", bound=type[Callback])
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def with_known_signature(method: Method) -> Method:
+    """Lightning inspects `training_step` anew before every step."""
+    vars(method)["__signature__"] = inspect.signature(method)
+    return method
+
+
+def without_empty_hooks(kind: Kind) -> Kind:
+    """Spare a callback the calls of the step's hooks that it does not use. Lightning passes over one that is None."""
+    for name in _STEP_HOOKS:
+        if getattr(kind, name) is getattr(Callback, name):
+            setattr(kind, name, None)
+    return kind
+
+
+@without_empty_hooks
+class Bar(TQDMProgressBar):
+    """Lightning's default bar redraws so often that it slows a small model by several per cent."""
+
+    def __init__(self) -> None:
+        super().__init__(refresh_rate=20)
 
 
 class NoProfiler(PassThroughProfiler):
@@ -30,6 +71,19 @@ class AdamW(torch.optim.AdamW):
                 weight.grad = None
 
     def step(self, closure: Any = None) -> Any:
+        hooks = (
+            self._optimizer_step_pre_hooks,
+            self._optimizer_step_post_hooks,
+            _optimizers._global_optimizer_pre_hooks,
+            _optimizers._global_optimizer_post_hooks,
+        )
+        watched = any(hooks) or torch.autograd._profiler_enabled()
+        return (self.profile_hook_step(AdamW._step) if watched else AdamW._step)(self, closure)
+
+    # PyTorch would otherwise wrap every step for hooks and profilers, whether there are any or not.
+    step.hooked = True  # type: ignore[attr-defined]
+
+    def _step(self, closure: Any = None) -> Any:
         with torch.enable_grad():
             loss = closure() if closure else None
         with torch.no_grad():
@@ -55,6 +109,6 @@ class AdamW(torch.optim.AdamW):
 def clip_on_cpu(optimizer: Optimizer, limit: float) -> None:
     """As `clip_grad_norm_`, but most steps only look at the norm, for which a CPU need not wait."""
     if weights := [weight for group in optimizer.param_groups for weight in group["params"] if weight.grad is not None]:
-        norm = torch.linalg.vector_norm(torch.stack(torch._foreach_norm([weight.grad for weight in weights])))
-        if not norm.item() + 1e-6 < 0.99 * limit:
-            torch.nn.utils.clip_grads_with_norm_(weights, limit, norm)
+        norms = torch._foreach_norm([weight.grad for weight in weights])
+        if not math.hypot(*map(torch.Tensor.item, norms)) + 1e-6 < 0.99 * limit:
+            torch.nn.utils.clip_grads_with_norm_(weights, limit, torch.linalg.vector_norm(torch.stack(norms)))

@@ -5,7 +5,10 @@ from typing import Any
 import torch
 from lightning import Callback, LightningModule, Trainer
 
+from exframe.model.overhead import without_empty_hooks
 
+
+@without_empty_hooks
 class Averaging(Callback):
     """After step t the average moves 1 / (1 + share * t) of the way to the weights, so it spans about that share.
 

@@ -19,6 +19,7 @@ from exframe.launcher import TERMINATED
 from exframe.model.best_weights import BestWeights
 from exframe.model.callbacks import Patience
 from exframe.model.checkpoint import Checkpoint
+from exframe.model.overhead import without_empty_hooks
 from exframe.model.stored import BEST, LAST, write
 from exframe.workflows.runs import LOG
 from exframe.workflows.termination import Termination
@@ -28,6 +29,7 @@ log = logging.getLogger(__name__)
 SECONDS_BETWEEN_SAVES = 600
 
 
+@without_empty_hooks
 class Keeper(CheckpointCallback):
     """Writes `model.ckpt` whenever other weights are the best, and `last.ckpt` and the log after each epoch.
 

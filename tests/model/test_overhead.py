@@ -1,9 +1,12 @@
 import copy
+import importlib
 
 import pytest
 import torch
 
 from exframe.model import overhead
+
+optimizers = importlib.import_module("torch.optim.optimizer")
 
 
 def train(model, optimizer, clip, steps):
@@ -41,3 +44,22 @@ def test_the_short_ways_give_pytorchs_weights_to_the_last_bit(resumed_at):
     assert min(norms) < 1 < max(norms)
     torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), rtol=0, atol=0)
     torch.testing.assert_close(optimizer.state_dict()["state"], reference.state_dict()["state"], rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("when", ["pre", "post"])
+@pytest.mark.parametrize("everywhere", [False, True])
+def test_the_optimizer_runs_a_users_hook_once_a_step(when, everywhere):
+    model = torch.nn.Sequential(torch.nn.Linear(3, 5), torch.nn.Linear(5, 1))
+    optimizer, seen = overhead.AdamW(model.parameters(), fused=True), []
+    owner, name = (optimizers, "register_optimizer_step") if everywhere else (optimizer, "register_step")
+    with getattr(owner, f"{name}_{when}_hook")(lambda found, *_: seen.append(len(found.state))):
+        train(model, optimizer, lambda: None, range(2))
+    train(model, optimizer, lambda: None, range(2))
+    assert seen == [4 * (when == "post"), 4]
+
+
+def test_a_profiler_sees_the_optimizers_step():
+    model = torch.nn.Sequential(torch.nn.Linear(3, 5), torch.nn.Linear(5, 1))
+    with torch.autograd.profiler.profile() as profile:
+        train(model, overhead.AdamW(model.parameters(), fused=True), lambda: None, range(2))
+    assert [event.name for event in profile.function_events].count("Optimizer.step#AdamW.step") == 2
