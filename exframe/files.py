@@ -7,7 +7,7 @@ import shutil
 import tempfile
 import uuid
 import weakref
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -78,7 +78,7 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 
 
 def _items(source: object) -> Iterable[object]:
-    several = isinstance(source, Iterable) and not isinstance(source, str) and not frames.is_frame(source)
+    several = isinstance(source, Iterable) and not isinstance(source, str | Mapping) and not frames.is_frame(source)
     return source if several else [source]  # type: ignore[return-value]
 
 

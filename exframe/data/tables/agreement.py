@@ -24,6 +24,17 @@ def check_keys(parts: list[TablePart], request: TableRequest) -> None:
                 )
 
 
+def check_zones(parts: list[TablePart], request: TableRequest) -> None:
+    """Columns that one file, or the training files, show to be local time are not UTC in another."""
+    local = {request.learned.get("local_time"), *(part.sheet.naming.local for part in parts)}
+    for sheet in (part.sheet for part in parts):
+        if sheet.zoneless and (names := ", ".join(sheet.naming.time.values())) and names in local:
+            raise ExframeError(
+                f"{sheet.name} tells the time by {names}, which other files show to be local. "
+                "Give it their column in UTC, or set reading.timezone."
+            )
+
+
 def agreed_facts(parts: list[TablePart], request: TableRequest) -> dict[str, Any]:
     """The `attrs` of the table, but for its notes."""
     sheets = [part.sheet for part in parts]

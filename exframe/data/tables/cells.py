@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Sequence
 
 MISSING = frozenset(
     (
@@ -20,6 +21,7 @@ DATE = (
     r"|\d\d?(?:[- /]|\. )[^\W\d_]{3,10}\.?[- /]\d{2,4}|\d{4}-[A-Za-z]{3}-\d\d|[A-Za-z]{3,9} \d\d?,? \d{4})"
 )
 CLOCK = r"\d\d?:\d\d[\w:.+-]*(?: [APap][Mm]?\b)?(?: (?:UTC|GMT)\b)?"
+EPOCH = r"([3-9]|1\d|2[01])\d{8}"
 _COMPACT = r"(?:1[7-9]|2[01])\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:\d\d){0,3}(?:\.0|[T :_]\d[\w:+-]*)?"
 _DATED = re.compile(rf"(?:\w{{3}}, )?{DATE}(?:(?:[T _:-]|, |(?<=日))\d\d?(?:[:h時]|\d\d|Z?$)[\w:.+/ -]*)?|{_COMPACT}")
 _NUMBER = re.compile(r"[-+−(]?[.,]?\d(?:[\d.,'\u00a0\u202f]*\d)?\.?(?:[eE][-+]?\d+)?[-)]?")
@@ -31,6 +33,11 @@ _LONGEST = 60
 def is_date(cell: str) -> bool:
     """Whether it is a date, with or without a time of day."""
     return len(cell) < _LONGEST and _DATED.fullmatch(cell) is not None
+
+
+def are_epochs(cells: Sequence[str]) -> bool:
+    """Whether they could all be seconds or milliseconds since 1970, and are no dates without marks."""
+    return all(re.fullmatch(rf"{EPOCH}(\d{{3}})?(\.0*)?", cell) for cell in cells) and not all(map(is_date, cells))
 
 
 def is_clock(cell: str) -> bool:

@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from exframe.data.tables.cells import EPOCH
 from exframe.data.tables.options import ZONES, Reading
 from exframe.data.tables.sheet import Sheet, UndecidedError, distinct, fits, is_text
 from exframe.errors import ExframeError
@@ -53,7 +54,7 @@ def parse_stamps(sheet: Sheet, name: str, reading: Reading, usual_order: bool | 
     if not reading.time_format and (iso := _by_iso(column)):
         return iso
     text, rows = distinct(column)
-    if not reading.time_format and (epoch := _epoch(text)):
+    if not reading.time_format and (epoch := _epoch(text, name)):
         sheet.shown["time_format"] = epoch
         times, offsets = _by_format(text, epoch)
         return times[rows], offsets[rows]
@@ -186,11 +187,12 @@ def _by_iso(column: pa.Array) -> tuple[np.ndarray, np.ndarray] | None:
     return (times, np.full(len(times), 0.0 if zoned else np.nan)) if sound else None
 
 
-def _epoch(text: pa.Array) -> str | None:
-    """`unix` or `unix_ms`, for many counts since 1970 of which most could not be a date and time without marks."""
+def _epoch(text: pa.Array, column: str) -> str | None:
+    """`unix` or `unix_ms`, for counts since 1970 that are many or named so, and mostly no dates without marks."""
+    enough = len(text) >= _FEWEST_EPOCHS or re.search("unix|epoch", column)
     clock = r"(0[1-9]|1[0-2])[0-3]\d[0-2]\d"
-    for name, digits in (("unix", r"([3-9]|1\d|2[01])\d{8}"), ("unix_ms", r"([3-9]|1\d|2[01])\d{11}")):
-        if len(text) >= _FEWEST_EPOCHS and fits(text[:1], digits + r"(\.0*)?").all():
+    for name, digits in (("unix", EPOCH), ("unix_ms", EPOCH + r"\d{3}")):
+        if enough and len(text) and fits(text[:1], digits + r"(\.0*)?").all():
             dated = fits(text, rf"((18|19|20)\d\d{clock}|\d?\d{clock}[0-5]\d)([0-5]\d)?(\.0*)?")
             return name if fits(text, digits + r"(\.0*)?").all() and dated.mean() < 0.5 else None
     return None

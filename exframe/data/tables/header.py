@@ -46,18 +46,23 @@ def known_unit(text: str) -> str:
 
 def zone_in(text: str) -> str | None:
     """The zone that a time column's name gives, as in `Tid (UTC)` or `time UTC+1`; "" for a local time unnamed."""
-    text = text.lower()
+    text = re.sub(r"(date|time|stamp)(?=utc|gmt)|(utc|gmt)(?=date|time)", r"\g<0> ", text.lower())
     if found := re.search(r"(?<![a-z])(?:utc|gmt)[ _]?([+-]\d\d?(?::?\d\d)?)(?!\d)", text):
         return zone_named(f"UTC{found[1]}")
-    words = re.findall(r"[a-z]{3,}", text.replace("universal", "utc"))
+    words = re.findall(r"[a-z]{3,}", re.sub("universal|zulu", "utc", text))
     if named := next((word for word in words if word in ZONES and word not in ("west", "wet")), None):
         return zone_named(named)
     return "" if _LOCAL.search(text) else None
 
 
 def zone_named(text: str) -> str | None:
-    """A zone's name, abbreviation or hours east of Greenwich, as `reading.timezone` takes it, or None."""
+    """A zone's name, abbreviation, or hours or seconds east of Greenwich, as `reading.timezone` takes it, or None."""
     text = text.strip()
+    if re.fullmatch(r"[-+]?[1-9]\d{3,4}(\.0*)?", text) and not float(text) % 900:
+        text = str(float(text) / 3600)
+    elif re.fullmatch(r"[-+]?[1-9]\d\d", text):
+        # -300 may be three hours, or five in minutes.
+        return None
     try:
         if text.lower() in ZONES or re.fullmatch(r"[-+]?\d\d?(\.\d+)?", text):
             minutes = round(60 * (ZONES[text.lower()] if text.lower() in ZONES else float(text)))

@@ -1,10 +1,10 @@
 """Giving a file's columns our names, and choosing those to read."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 
-from exframe.data.tables.cells import is_value
+from exframe.data.tables.cells import is_clock, is_date, is_value
 from exframe.data.tables.forecast_keys import with_forecast_keys
+from exframe.data.tables.header import zone_in
 from exframe.data.tables.names import (
     ALIASES,
     KEYS,
@@ -17,28 +17,10 @@ from exframe.data.tables.names import (
     role_of,
 )
 from exframe.data.tables.options import Reading
+from exframe.data.tables.sheet import Naming
 from exframe.data.tables.spread import spread_columns
 from exframe.data.tables.time_columns import time_columns
-
-
-@dataclass(frozen=True)
-class Naming:
-    """What one file's columns are.
-
-    `names` has our name for each, or "" if it is to stay unread, and `theirs` the file's own by ours. `found` has
-    all our names, and `twice` those that several columns share. `time` and `long` give columns by their role: the
-    parts of the time, and a long table's `variable`, `value` and `unit`. `zone` is a column of time zones, and
-    `spread` has the day or hour of each column that holds just one.
-    """
-
-    names: list[str] = field(default_factory=list)
-    theirs: dict[str, str] = field(default_factory=dict)
-    found: list[str] = field(default_factory=list)
-    twice: list[str] = field(default_factory=list)
-    time: dict[str, str] = field(default_factory=dict)
-    long: dict[str, str] = field(default_factory=dict)
-    zone: str = ""
-    spread: dict[str, int] = field(default_factory=dict)
+from exframe.data.tables.utc_twin import utc_twin
 
 
 class Namer:
@@ -75,7 +57,12 @@ class Namer:
             names = with_forecast_keys(names, sample, {*self.columns, *self.asked})
         # A table of stations may have dates, of opening or closing, but no time.
         dateless = {"lat", "station"} & set(self.asked) and "time" not in self.asked
-        time = {} if dateless else time_columns(names, sample, set(self.asked) - {"time"}, self.usual_time)
+        taken = set(self.asked) - {"time"}
+        time, local = {} if dateless else time_columns(names, sample, taken, self.usual_time), ""
+        chosen = {"time", "time_of_day"} & {*self.columns}
+        if time and not chosen and (twin := utc_twin(names, sample, taken, self.usual_time, self.reading)):
+            time, local = twin.time, ", ".join(names[at] for at in twin.local)
+            names = ["" if name == "time" and at not in time.values() else name for at, name in enumerate(names)]
         time, spread = spread_columns(names, time) if not dateless else ({}, {})
         header_names, names = names, _without_echoes(names, sample, set(time.values()))
         for role, at in time.items():
@@ -87,7 +74,7 @@ class Namer:
         wanted = {*KEYS, *POSITION, "valid_time", *(names[at] for at in time.values()), *long.values()}
         wanted |= {*self.wanted(found), *(name for pattern in self.filters for name in matching(pattern, found))}
         wanted |= set() if "station" in names else set(filter(may_name_station, found))
-        zone = next((name for name in found if time and role_of(name) == "zone"), "")
+        zone = _zone_column(names, sample, set(time.values()))
         wanted |= {zone, *spread, *(name for name in found if spread and role_of(name) in ("variable", "unit"))}
         wanted |= {"event"} if "threshold" in found else set()
         twice = [name for name in found if name in wanted and names.count(name) > 1]
@@ -100,6 +87,7 @@ class Namer:
             long,
             zone,
             spread,
+            local,
         )
 
     def wanted(self, names: Sequence[str]) -> list[str]:
@@ -150,6 +138,18 @@ class Namer:
             if "variable" not in roles and folded(name) not in KEYS and labels & absent:
                 roles["variable"] = name
         return {role: roles[role] for role in ("variable", "value", "unit") if role in roles and "variable" in roles}
+
+
+def _zone_column(names: list[str], sample: Sequence[Sequence[str]], timing: set[int]) -> str:
+    """The column with the zone of the time, unless it is rather that of another, which is called local."""
+    local = {at for at, name in enumerate(names) if zone_in(name) == "" and any(map(_has_time, sample[at][:1]))}
+    if not timing or (local and not local & timing):
+        return ""
+    return next((name for name in names if name and role_of(name) in ("zone", "offset")), "")
+
+
+def _has_time(cell: str) -> bool:
+    return is_date(cell) or is_clock(cell)
 
 
 def _without_echoes(names: list[str], sample: Sequence[Sequence[str]], timing: set[int]) -> list[str]:

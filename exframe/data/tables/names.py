@@ -58,6 +58,7 @@ _ROLES = {
     "value": r"(data_|obs_|observation_|observed_)?(value|val)|(mess)?wert|valeur|valore?|waarde|verdi|varde",
     "unit": r"units?|einheit|unite|unidade?|enhet",
     "zone": r"time_?zone|tz(_cd|_code)?|zeitzone|fuseau_horaire|tidszon|aikavyohyke|zona_horaria",
+    "offset": r"(utc|gmt|tz|time_?zone)_?offset(_(s|sec|seconds|min|minutes|h|hours))?",
 }
 _MAYBE_STATION = re.compile(
     rf"id|.*_id|id_.*|(source|sensor|device|gauge|buoy)id|idsensore?|wban(no)?|({_STATION})_\w+|(\w+_)?"

@@ -111,6 +111,11 @@ def _take_keys(part: TablePart, request: TableRequest) -> dict[str, Any]:
         keys["member"] = labels.astype(np.int64 if labels.categories.str.fullmatch(r"\d+").all() else str)
     series = pd.DataFrame(keys, index=pd.RangeIndex(len(sheet.lines)))
     time = take_time(sheet, series, reading, order)
+    if local := sheet.naming.local:
+        sheet.shown["local_time"] = local
+        sheet.notes.append(
+            f"The time is that of {', '.join(sheet.naming.time.values())}, not the local one of {local}."
+        )
     if "valid_time" in sheet.cells:
         valid = to_utc(sheet, "valid_time", *parse_stamps(sheet, "valid_time", reading, order), series, reading)
         keys["valid_time"] = valid.astype("datetime64[ns]")

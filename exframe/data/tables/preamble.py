@@ -7,17 +7,13 @@ from dataclasses import dataclass, field
 from exframe.data.tables.cells import degrees, is_value
 from exframe.data.tables.header import known_unit, unit_in, zone_in, zone_named
 from exframe.data.tables.layout import split
-from exframe.data.tables.names import POSITION, folded, normal_name, role_of
+from exframe.data.tables.names import POSITION, normal_name, role_of
 from exframe.data.tables.options import PADDED
 
 _FOOT = 0.3048
 _MOST_LINES = 3000
 _LONGEST = 500
-_ZONE_KEYS = {
-    "seconds": r"(utc|gmt)_offset_(seconds|s)",
-    "offset": r"(utc|gmt)_offset(_hours|_h)?",
-}
-_SITE = ("station", "station_name", "zone", *POSITION)
+_SITE = ("station", "station_name", "offset", "zone", *POSITION)
 
 
 @dataclass
@@ -66,8 +62,7 @@ def _legend(line: str, row: list[str], names: Collection[str], preamble: Preambl
 
 def _key(text: str) -> str | None:
     role = role_of(text)
-    words = folded(text[:100])
-    return role if role in _SITE else next((key for key, rule in _ZONE_KEYS.items() if re.fullmatch(rule, words)), None)
+    return role if role in _SITE else None
 
 
 def _pairs(line: str, row: list[str], delimiter: str) -> Iterator[tuple[str, str]]:
@@ -105,7 +100,7 @@ def _facts(pairs: list[tuple[str, str]]) -> dict[str, str | float]:
         if (key := _key(text)) and (parsed := _parsed(key, text, value.strip())) is not None:
             values.setdefault(key, set()).add(parsed)
     facts = {key: found.pop() for key, found in values.items() if len(found) == 1}
-    for ours, keys in (("station", ("station", "station_name")), ("zone", (*_ZONE_KEYS, "zone"))):
+    for ours, keys in (("station", ("station", "station_name")), ("zone", ("offset", "zone"))):
         if found := [facts.pop(key) for key in keys if key in facts]:
             facts[ours] = found[0]
     return facts
@@ -119,8 +114,6 @@ def _parsed(key: str, text: str, value: str) -> str | float | None:
         found = re.fullmatch(r"([-+]?\d+(?:[.,]\d*)?)\s*(m\b.*|met.*|ft|feet)?", value, re.I)
         feet = re.search(r"\b(ft|feet)\b", f"{text} {found and found[2]}", re.I)
         return found and float(found[1].replace(",", ".")) * (_FOOT if feet else 1)
-    if key == "seconds":
-        return zone_named(f"{int(value) / 3600:.4f}") if re.fullmatch(r"[-+]?\d{1,5}", value) else None
     if key in ("offset", "zone"):
         return zone_named(value) if value else None
     value = value.partition(", ")[0] if key == "station" else value

@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from exframe.data.tables.namer import Naming
 from exframe.errors import ExframeError
 
 # A larger file is read in several sheets.
@@ -17,6 +16,28 @@ class UndecidedError(ExframeError):
     """A file could mean two things, and other files of the same source may show which."""
 
 
+@dataclass(frozen=True)
+class Naming:
+    """What one file's columns are.
+
+    `names` has our name for each, or "" if it is to stay unread, and `theirs` the file's own by ours. `found` has
+    all our names, and `twice` those that several columns share. `time` and `long` give columns by their role: the
+    parts of the time, and a long table's `variable`, `value` and `unit`. `zone` is a column of time zones, and
+    `spread` has the day or hour of each column that holds just one. `local` names the columns that tell the same time
+    by a local clock.
+    """
+
+    names: list[str] = field(default_factory=list)
+    theirs: dict[str, str] = field(default_factory=dict)
+    found: list[str] = field(default_factory=list)
+    twice: list[str] = field(default_factory=list)
+    time: dict[str, str] = field(default_factory=dict)
+    long: dict[str, str] = field(default_factory=dict)
+    zone: str = ""
+    spread: dict[str, int] = field(default_factory=dict)
+    local: str = ""
+
+
 @dataclass
 class Sheet:
     """`lines` holds each row's line in a text file, or its number in another. `delimiter` is None for the latter.
@@ -25,7 +46,7 @@ class Sheet:
     of its station, or of each. `unreadable` has an error for each column that cannot be used, `aside` the reason why
     one is no variable, and `shown` what the rows showed of the file's habits, such as the order of day and month.
     `counts` are for notes that add up over the files, by column and by what is counted. `skipped` counts
-    the lines that were no whole row.
+    the lines that were no whole row. `zoneless` says that times were taken as UTC, for want of any zone.
     """
 
     name: str
@@ -43,6 +64,7 @@ class Sheet:
     counts: dict[tuple[str, str], int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     skipped: int = 0
+    zoneless: bool = False
 
     def keep(self, rows: np.ndarray) -> None:
         """Drop all rows but those where `rows` is true."""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from exframe.data.drafts import Meter
 from exframe.data.fields.handles import is_array_file
-from exframe.data.tables.agreement import agreed_facts, check_keys, learned_from
+from exframe.data.tables.agreement import agreed_facts, check_keys, check_zones, learned_from
 from exframe.data.tables.clerical import is_flag
 from exframe.data.tables.names import KEYS, match, normal_name
 from exframe.data.tables.parquet import read_parquet
@@ -114,6 +114,7 @@ def _tables(paths: list[Path], setting: str, options: dict[str, Any], in_groups:
         parts = [part for part in shelf.parts if len(part.frame.columns)]
         notes += _name_stations(parts, request)
         check_keys(parts, request)
+        check_zones(parts, request)
         attrs = agreed_facts(parts, request)
         problems = attrs["unreadable"].items()
         notes += _fewer([f"Left out the column {name}. {problem}" for name, problem in problems if not is_flag(name)])

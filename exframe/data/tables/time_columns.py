@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Collection, Mapping, Sequence
 
-from exframe.data.tables.cells import is_clock, is_date
+from exframe.data.tables.cells import are_epochs, is_clock, is_date
 from exframe.data.tables.names import CALENDARS, CLOCKS, KEYS, MAYBE_CLOCKS, POSITION, STAMPS, bare_name, folded
 from exframe.data.tables.options import ZONES
 
@@ -20,7 +20,12 @@ _HOUR = re.compile(rf"(local_|utc_)?({'|'.join(CLOCKS)}|h|hh24|hrmn|hour24|hours
 _CLOCK_ZONES = {*ZONES, "lst", "lt"} - {"z", "west", "wet"}
 _MINUTE = re.compile(r"(local_|utc_)?(minutes?|minuto|mi|mn|mm|min)(_(format|utc|in).*)?")
 _DIGITS = re.compile(r"\d{1,6}(\.0*)?z?|\d\d?[:h].*|\d\d? *[ap]m|\d{2,4} ?(utc|gmt)|", re.I)
-_START = re.compile(r"(^|_)(start|from|begin\w*|fran|fra|von|debut|desde|inicio|creat\w+|updat\w+|stmp)($|_)")
+# Names come in lower case, so the words of `validFrom` have no boundary.
+START = re.compile(
+    r"start|begin|(?:\b|(?<=_)|(?<=valid)|(?<=date)|(?<=time))"
+    r"(?:from|fran|fra|von|debut|desde|inicio|creat\w+|updat\w+|stmp)(?=$|_|date|time)"
+)
+_TIMELY = re.compile(r"date|time|epoch|unix|^(ts|dt)$")
 
 
 def time_columns(
@@ -38,7 +43,7 @@ def time_columns(
     if usual and set(usual.values()) <= set(names) and {names[at] for at in date.values()} <= set(usual.values()):
         return {role: names.index(name) for role, name in usual.items()}
     if not (date := date or columns.date_by_content()):
-        return {"stamp": stamps[0]} if (stamps := columns.named(STAMPS)) else {}
+        return {"stamp": stamps[0]} if (stamps := columns.named(STAMPS) or columns.epochs()) else {}
     if "stamp" in date and "lead" in names and "valid" in names[date["stamp"]]:
         return {"valid_time": date["stamp"]}
     return date | columns.time_of_day(date)
@@ -49,6 +54,11 @@ def _spans_a_day(values: list[float]) -> bool:
     if max(values) <= 24:
         return max(values) >= 18
     return min(values) <= 600 and max(values) >= 1800 and all(value % 100 < 60 for value in values)
+
+
+def _words(name: str) -> set[str]:
+    """What a name says beyond date and time."""
+    return set(re.split(r"[\W_]|date|datum|time|zeit", name)) - {""}
 
 
 class _Columns:
@@ -90,6 +100,11 @@ class _Columns:
         year = min(years, key=lambda at: self._rank(range(at, at + 5)), default=None)
         return {} if year is None else {role: year + at for at, role in enumerate(_CALENDAR)}
 
+    def epochs(self) -> list[int]:
+        """The columns that count from 1970 and whose names speak of time, the best first."""
+        found = [at for at in self.free if _TIMELY.search(self.names[at]) and are_epochs(self.sample[at])]
+        return sorted(found, key=lambda at: self._rank([at]))
+
     def time_of_day(self, date: Mapping[str, int]) -> dict[str, int]:
         """The clock is named so, stands beside the date, or tells apart a station's rows of one date."""
         used = list(date.values())
@@ -107,7 +122,10 @@ class _Columns:
                 clocks += [at] * _spans_a_day([float(cell) for cell in cells])
         if not clocks:
             return {}
-        clock, after = clocks[0], clocks[0] + 1
+        # Of several, the one named like the date: `end_time` for `end_date`, and `time_gmt` for `date_gmt`.
+        words = _words(self.names[used[0]])
+        clock = max(clocks, key=lambda at: bool(words) and words <= _words(self.names[at]))
+        after = clock + 1
         if self._whole(after, 0, 59) and self._whole(clock, 0, 24):
             stepping = self._counts_up(after, [*used, clock]) and max(map(float, self.sample[after])) >= 30
             if stepping or _MINUTE.fullmatch(folded(self.names[after])):
@@ -138,5 +156,5 @@ class _Columns:
     def _rank(self, columns: Sequence[int]) -> tuple[bool, ...]:
         """UTC beats standard time, which beats other local time. The end of a period beats its start."""
         text = "_".join(re.sub(r"\W+", "_", self.names[at]) for at in columns if at < len(self.names))
-        start = _START.search("_".join(folded(self.names[at]) for at in columns[:1]))
+        start = START.search("_".join(folded(self.names[at]) for at in columns[:1]))
         return bool(start), not re.search("utc|gmt|universal", text), "standard" not in text

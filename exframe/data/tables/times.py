@@ -38,7 +38,7 @@ def take_time(sheet: Sheet, series: pd.DataFrame, reading: Reading, usual_order:
             minutes = date_part(cells[used[-1]])
             sheet.refuse(used[-1], ~(minutes < 60), "is not a minute. Mend it.")
             times = times + (minutes * 60).astype("timedelta64[s]")
-    if not dates or _tells_clock(cells[used[0]]):
+    if not dates or tells_clock(cells[used[0]]):
         offsets = _with_zones(sheet, offsets, reading)
         times = to_utc(sheet, used[0], times, offsets, series, reading)
     for name in used:
@@ -72,6 +72,7 @@ def to_utc(
     naive, timezone = np.isnan(offsets), reading.timezone or sheet.zone
     if timezone == "" and naive.any():
         sheet.notes.append("The header speaks of local time, which was taken as UTC. Set reading.timezone.")
+    sheet.zoneless = not timezone and bool(naive.any())
     if timezone in (None, "", "UTC") and naive.all():
         return times
     if timezone and naive.any():
@@ -158,7 +159,8 @@ def _dates_only(times: np.ndarray) -> bool:
     return not (times.astype(np.int64) % 86400).any()
 
 
-def _tells_clock(column: pa.Array) -> bool:
+def tells_clock(column: pa.Array) -> bool:
+    """Whether a column of dates is written with a time of day."""
     if pa.types.is_timestamp(column.type):
         return False
     first = distinct(column[:1])[0][0].as_py()

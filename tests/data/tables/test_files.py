@@ -134,3 +134,8 @@ def test_a_station_that_moves_keeps_its_first_position(tmp_path):
     [note] = sites.attrs["notes"]
     assert "A (11.1 km" in note
     assert "B (" not in note
+
+
+def test_a_dict_is_not_taken_for_a_list_of_its_keys():
+    with pytest.raises(ExframeError, match="observations is a dict"):
+        read_table({"wind": [1.0]})
