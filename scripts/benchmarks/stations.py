@@ -21,7 +21,7 @@ from lightning import Callback, Trainer
 import exframe
 from benchmarks import peak_gigabytes
 
-STEPS, ROUNDS = 20, 20
+STEPS, ROUNDS = 20, 100
 
 
 def run() -> Iterator[tuple[str, str, str]]:
