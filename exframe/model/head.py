@@ -60,5 +60,6 @@ class Head(Configurable, nn.Module, ABC):
 
 def case_weight(batch: Batch) -> torch.Tensor:
     """Each case's weight, (batch, site, lead): its site's, or 0 where the target is missing."""
+    # As `isfinite`, in half as many operations.
     present = (batch["target"].abs() < torch.inf).float()
     return present * batch["weight"].unsqueeze(-1) if "weight" in batch else present

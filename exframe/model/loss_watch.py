@@ -56,6 +56,7 @@ class LossWatch(Callback):
         """Fetch the losses that are still on the device."""
         unread, self.unread = self.unread, []
         held = [row for _, row, _ in unread]
+        # On a CPU this runs in every step, for one row, which need not be stacked.
         rows = torch.stack(held).tolist() if len(held) > 1 else [row.tolist() for row in held]
         for (step, _, batch), (loss, weight) in zip(unread, rows, strict=True):
             if not math.isfinite(loss):

@@ -157,9 +157,8 @@ class Forecaster(Configurable, Assembly):
 
     @overhead.with_known_signature
     def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
-        features, prepared = self.features(batch)
+        loss = self.head.loss(*self.features(batch))
         weight = case_weight(batch).sum()
-        loss = self.head.loss(features, prepared)
         step = torch.stack([loss.detach(), weight])
         if distributed.size() > 1:
             step[0] *= weight

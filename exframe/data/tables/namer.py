@@ -57,12 +57,7 @@ class Namer:
             names = with_forecast_keys(names, sample, {*self.columns, *self.asked})
         # A table of stations may have dates, of opening or closing, but no time.
         dateless = {"lat", "station"} & set(self.asked) and "time" not in self.asked
-        taken = set(self.asked) - {"time"}
-        time, local = {} if dateless else time_columns(names, sample, taken, self.usual_time), ""
-        chosen = {"time", "time_of_day"} & {*self.columns}
-        if time and not chosen and (twin := utc_twin(names, sample, taken, self.usual_time, self.reading)):
-            time, local = twin.time, ", ".join(names[at] for at in twin.local)
-            names = ["" if name == "time" and at not in time.values() else name for at, name in enumerate(names)]
+        names, time, local = (names, {}, "") if dateless else self._timed(names, sample)
         time, spread = spread_columns(names, time) if not dateless else ({}, {})
         header_names, names = names, _without_echoes(names, sample, set(time.values()))
         for role, at in time.items():
@@ -113,6 +108,16 @@ class Namer:
         displaced = {name: "time_of_day" if name == "time" else "" for name in renamed.values()}
         return [renamed.get(index, displaced.get(name, name)) for index, name in enumerate(theirs)]
 
+    def _timed(self, names: list[str], sample: Sequence[Sequence[str]]) -> tuple[list[str], dict[str, int], str]:
+        """The names less a `time` that gave way to UTC, the time's columns by role, and those found to be local."""
+        taken = set(self.asked) - {"time"}
+        time = time_columns(names, sample, taken, self.usual_time)
+        chosen = {"time", "time_of_day"} & {*self.columns}
+        if not time or chosen or not (twin := utc_twin(names, sample, taken, self.usual_time, self.reading)):
+            return names, time, ""
+        kept = ["" if name == "time" and at not in twin.time.values() else name for at, name in enumerate(names)]
+        return kept, twin.time, ", ".join(names[at] for at in twin.local)
+
     def _aliased(self, names: list[str]) -> list[str]:
         for ours, aliases in ALIASES.items():
             free = [names.index(name) for name in aliases if name in names and name not in self.columns]
@@ -142,10 +147,11 @@ class Namer:
 
 def _zone_column(names: list[str], sample: Sequence[Sequence[str]], timing: set[int]) -> str:
     """The column with the zone of the time, unless it is rather that of another, which is called local."""
-    local = {at for at, name in enumerate(names) if zone_in(name) == "" and any(map(_has_time, sample[at][:1]))}
-    if not timing or (local and not local & timing):
+    zone = next((name for name in names if name and role_of(name) in ("zone", "offset")), "")
+    if not zone or not timing:
         return ""
-    return next((name for name in names if name and role_of(name) in ("zone", "offset")), "")
+    local = {at for at, name in enumerate(names) if zone_in(name) == "" and any(map(_has_time, sample[at][:1]))}
+    return "" if local and not local & timing else zone
 
 
 def _has_time(cell: str) -> bool:

@@ -52,7 +52,7 @@ def utc_twin(
         return time_columns(shown, sample, taken, {})
 
     local = among(set(range(len(names))) - set(zoned))
-    if not local or "valid_time" in local or not ("clock" in local or _has_clock(sample, local)):
+    if not local or "valid_time" in local or not _has_clock(sample, local):
         return None
     moments = {word for at in local.values() for word in _moments(names[at])}
     others = [at for at in zoned if _moments(names[at]) <= moments]
@@ -60,11 +60,11 @@ def utc_twin(
     for time in filter(None, (among(others), *({"stamp": at} for at in others))):
         if not reading.timezone and {names[at] for at in time.values()} == set(usual.values()):
             return Twin(time, [])
+        # Some programs count local time from 1970 as if it were UTC.
+        counted = any(are_epochs(sample[at]) for at in time.values())
         for day_first in () if reading.time_format else (True, False):
             utc = _times(sample, time, dataclasses.replace(reading, timezone=None), day_first)
             shift = (_times(sample, local, reading, day_first) - utc) / np.timedelta64(1, "s")
-            # Some programs count local time from 1970 as if it were UTC.
-            counted = any(are_epochs(sample[at]) for at in time.values())
             if not reading.timezone and _is_zone(shift, stations) and (shift.any() or not counted):
                 return Twin(time, list(local.values()) * bool(shift.any()))
             if reading.timezone and (shift == 0).any() and not np.nan_to_num(shift).any():
@@ -87,7 +87,8 @@ def _moments(name: str) -> set[str]:
 
 def _has_clock(sample: Sequence[Sequence[str]], time: Mapping[str, int]) -> bool:
     """A date without a time of day keeps its day."""
-    return "stamp" in time and bool(sample[time["stamp"]]) and tells_clock(pa.array(sample[time["stamp"]]))
+    stamps = sample[time["stamp"]] if "stamp" in time else ()
+    return "clock" in time or (bool(stamps) and tells_clock(pa.array(stamps)))
 
 
 def _times(sample: Sequence[Sequence[str]], time: Mapping[str, int], reading: Reading, day_first: bool) -> np.ndarray:
