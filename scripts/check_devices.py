@@ -121,6 +121,9 @@ def _work(folder: Path, name: str, trainer: dict[str, Any]) -> None:
     place = {f"trainer.{key}": trainer[key] for key in ("accelerator", "devices")}
     for model, (config, inputs) in json.loads((folder / "examples.json").read_text(encoding="utf-8")).items():
         size = config["data"]["init_args"]["batch_size"] // trainer["devices"]
+        if config["model"]["backbone"] == "DeepSetGINE":
+            # On so few days, other draws of its dropout move the loss by as much as a fault would.
+            config["model"]["backbone"] = {"class_path": "DeepSetGINE", "init_args": {"dropout": 0}}
         run = exframe.fit([config, {"trainer": trainer, "data.batch_size": size}], folder / name / model, resume=True)
         exframe.test(folder / "cpu" / model, run, overrides=place)
         exframe.predict(folder / "cpu" / model, inputs, run / "forecast.csv", overrides=place)
